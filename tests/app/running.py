@@ -98,7 +98,7 @@ class At(Callback):
 
 
 def signal_at(iteration, number=signal.SIGINT, rank=0):
-    return At(iteration, lambda trainer: trainer.global_rank == rank and os.kill(os.getpid(), number))
+    return At(iteration, lambda trainer: trainer.global_rank == rank and signal.raise_signal(number))
 
 
 def in_child(work):
@@ -115,10 +115,11 @@ def in_child(work):
 @contextlib.contextmanager
 def started(folder, *words, launcher=(), env=None):
     """`python -m lightning_mfg` in a process group of its own, which is ended with the test."""
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parent)]))
     process = subprocess.Popen(
         [sys.executable, *map(str, launcher), "-m", "lightning_mfg", *map(str, words)],
         cwd=folder,
-        env=os.environ | (env or {}),
+        env=os.environ | {"PYTHONPATH": path} | (env or {}),
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
@@ -138,12 +139,21 @@ def output(process):
     return process.communicate(timeout=PATIENCE)[0]
 
 
-def wait_until_training(process, folder):
-    deadline = time.monotonic() + PATIENCE
-    while not any(path.stat().st_size > 1000 for path in folder.glob("logs/*/*/events*")):
+def gate_after(iteration):
+    """The flags that hold a `started` fit after this iteration, for `held`."""
+    return ["--trainer.callbacks+=gate.Gate", f"--trainer.callbacks.iteration={iteration}"]
+
+
+@contextlib.contextmanager
+def held(process, folder, ranks):
+    """Gives the ranks' process ids once all wait at the gate, and lets them go on afterwards."""
+    deadline, marks = time.monotonic() + PATIENCE, [folder / f"held_{rank}" for rank in range(ranks)]
+    while not all(mark.exists() for mark in marks):
         assert process.poll() is None, output(process)
         assert time.monotonic() < deadline
         time.sleep(0.05)
+    yield [int(mark.read_text()) for mark in marks]
+    (folder / "go").touch()
 
 
 class Walk(mfg.Game):

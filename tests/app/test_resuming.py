@@ -1,3 +1,4 @@
+import itertools
 import os
 import random
 import re
@@ -5,7 +6,7 @@ import resource
 import shlex
 import shutil
 import signal
-import threading
+import sys
 
 import pytest
 import torch
@@ -90,8 +91,12 @@ def test_max_time_ends_a_fit_early_and_counts_afresh_at_a_resume(tmp_path):
 def test_a_fit_killed_ten_times_ends_as_the_uninterrupted_one(ranks, tmp_path):
     steps, chance, folder = 120, random.Random(ranks), tmp_path / "killed" / "LQ2" / "version_0"
 
-    def kill_soon(delay):
-        return lambda trainer: threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL)).start()
+    def kill_after(calls):
+        """Anywhere in the next iteration or two. Counted in calls and returns, since a timer may be late."""
+        count = itertools.count()
+        return lambda trainer: sys.setprofile(
+            lambda *_: next(count) == calls and os.kill(os.getpid(), signal.SIGKILL)
+        )
 
     def kill_in_the_next_save(trainer):
         def half_written(handle):
@@ -107,7 +112,7 @@ def test_a_fit_killed_ten_times_ends_as_the_uninterrupted_one(ranks, tmp_path):
 
     for number, moment in enumerate(sorted(chance.sample(range(14, 100), 10))):
         done = contents(folder)["global_step"] if number else 0
-        action = kill_in_the_next_save if number == 4 else kill_soon(chance.uniform(0, 0.01))
+        action = kill_in_the_next_save if number == 4 else kill_after(chance.randrange(20_000))
         killer = At(
             max(moment, done + 1), lambda trainer, kill=action: trainer.is_global_zero and kill(trainer)
         )

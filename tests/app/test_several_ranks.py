@@ -4,7 +4,6 @@ import re
 import shlex
 import signal
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 import torch
@@ -22,11 +21,12 @@ from running import (
     assert_same_run,
     contents,
     events,
+    gate_after,
+    held,
     output,
     signal_at,
     solve,
     started,
-    wait_until_training,
 )
 
 import lightning_mfg as mfg
@@ -138,36 +138,36 @@ def test_a_signal_to_one_rank_stops_and_saves_all(tmp_path):
     with pytest.raises(SystemExit, match="143"):
         solve(tmp_path, max_steps=60, trainer={"devices": 2, "callbacks": [signal_at(8, signal.SIGTERM, 1)]})
     folder = tmp_path / "LQ2" / "version_0"
+    # The ranks look for a signal by the clock, and at the latest for the save that is due at 12.
     assert 8 <= contents(folder)["global_step"] <= 12
     assert_same_run(solve(tmp_path, ckpt_path=folder, **options).folder, solve(tmp_path, **options).folder)
 
 
 def test_ctrl_c_saves_on_all_ranks_and_prints_the_command_that_resumes(tmp_path):
-    endless = ["--trainer.max_steps", 10**6, "--trainer.log_every_n_steps", 1]
-    with started(tmp_path, *FIT, *TWO, *endless) as process:
-        wait_until_training(process, tmp_path)
-        os.killpg(process.pid, signal.SIGINT)
+    # After the first iteration the ranks always look for a signal. Later they do so by the clock.
+    with started(tmp_path, *FIT, *TWO, "--trainer.max_steps", 10**6, *gate_after(1)) as process:
+        with held(process, tmp_path, ranks=2):
+            os.killpg(process.pid, signal.SIGINT)
         text = output(process)
     assert process.returncode == 130 and text.count("To resume") == 1 and "Traceback" not in text, text
-    done = contents(tmp_path / "logs/LQ2/version_0")["global_step"]
+    saved = contents(tmp_path / "logs/LQ2/version_0")
+    assert saved["global_step"] == 1 and len(saved["CrowdDataModule"]["shards"]) == 2
     words = shlex.split(text.splitlines()[-1])
     resume = words[words.index("fit") :]
-    with started(tmp_path, *resume, "--trainer.max_steps", done + 2) as process:
+    with started(tmp_path, *resume, "--trainer.max_steps", 11) as process:
         text = output(process)
-    assert process.returncode == 0 and text.count("RE1 ") == 1, text
+    # The bar shows the score of iteration 10. The closing table, with its row for RE1, comes from one rank.
+    assert process.returncode == 0 and re.search(r"11/11.*RE1 ", text), text
+    assert len(re.findall(r"^ +RE1 ", text, re.MULTILINE)) == 1, text
     assert not re.search("Warning|Traceback|gloo", text, re.IGNORECASE)
-    assert mfg.load(tmp_path / "logs/LQ2/version_0").metrics["iterations"] == done + 2
+    assert mfg.load(tmp_path / "logs/LQ2/version_0").metrics["iterations"] == 11
 
 
-@pytest.mark.skipif(not Path("/proc/self/task").exists(), reason="finds the second rank in /proc")
 @pytest.mark.parametrize("victim", [0, 1])
 def test_when_one_rank_dies_the_other_exits(victim, tmp_path):
-    with started(
-        tmp_path, *FIT, *TWO, "--trainer.max_steps", 10**6, "--trainer.log_every_n_steps", 1
-    ) as process:
-        wait_until_training(process, tmp_path)
-        (second,) = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
-        os.kill(int(second) if victim else process.pid, signal.SIGKILL)
+    with started(tmp_path, *FIT, *TWO, "--trainer.max_steps", 10**6, *gate_after(3)) as process:
+        with held(process, tmp_path, ranks=2) as ids:
+            os.kill(ids[victim], signal.SIGKILL)
         text = output(process)
     assert process.returncode != 0 and "Traceback" not in text, text
 
