@@ -1,18 +1,16 @@
 """The check of a game before any training, so that the solver can trust what the game returns."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.gradients import check_slopes
 from lightning_mfg.problem.placed import PlacedGame
-from lightning_mfg.problem.population import Population
-from lightning_mfg.problem.probe import Probe, Rows, unlike_sizes
-from lightning_mfg.problem.results import call, require_diffusion, require_finite, require_tensor, title
+from lightning_mfg.problem.probe import METHODS, Probe, Rows, same_draws, unlike_sizes
+from lightning_mfg.problem.results import call, require_finite, require_tensor, title
 
-_METHODS = ("drift", "diffusion", "running_cost", "terminal_cost")
 _SIZES = (1.0, 1e-3, 1e-6)  # Of the trial controls: in small units a control of 1 may overflow.
 _MIXING = {
     "t": "t is (n, 1), one time per row, and population differs by row too: do not take t[0], t.mean() or "
@@ -26,23 +24,23 @@ _DETACHED = "Compute it with torch alone: no .detach(), .item(), numpy, torch.te
 
 
 def check_game(game: PlacedGame) -> None:
-    """Raise an `InputError` if the game breaks its contract. Torch's random state is left as it was."""
+    """Raise an `InputError` if the game breaks its contract. Torch's random state is left as it was.
+
+    Slopes in z that autograd misses, and that differences can supply, go into `game.unseen`.
+    """
     if game.device.type == "meta":
         return  # It holds no values to check.
-    with _same_draws(game), torch.inference_mode(False), torch.enable_grad():
+    with same_draws(game), torch.inference_mode(False), torch.enable_grad():
         _seed(game)
         _check_starts(game)
         probe = _finite_probe(game)
-        for method in _METHODS:
+        for method in METHODS:
             _check_rows(probe, method)
             _check_gradient(probe, method, "z")
         _check_control(probe)
         _check_guess(game, probe.rows.t)
         _check_landmarks(game)
-
-
-def _same_draws(game: PlacedGame) -> Any:
-    return torch.random.fork_rng([game.device] if game.device.type == "cuda" else [])
+        game.unseen = check_slopes(probe)
 
 
 def _seed(game: PlacedGame) -> None:
@@ -60,7 +58,7 @@ def _check_starts(game: PlacedGame) -> None:
         return z.clone()
 
     draw(unlike_sizes(game)[0])
-    with _same_draws(game):
+    with same_draws(game):
         first = draw(64)
     if not torch.equal(first, draw(64)):
         raise InputError(
@@ -74,23 +72,6 @@ def _check_starts(game: PlacedGame) -> None:
         )
 
 
-def _output(probe: Probe, method: str, rows: Rows) -> Tensor:
-    """The method's result as (n, k), once its form is checked. A matrix σ is applied to a fixed noise."""
-    game, n = probe.game, len(rows.z)
-    with _same_draws(game):
-        if method == "terminal_cost":
-            result = call(game, method, z=rows.z, population=Population(probe, game.time(game.horizon), n))
-        else:
-            result = call(game, method, **rows._asdict(), population=Population(probe, rows.t, n))
-    if method == "diffusion":
-        return game.shock(require_diffusion(game, result, n).to(game.device, game.dtype), probe.noise)
-    if method == "drift":
-        result = require_tensor(title(game, method), result, [(n, game.state_dim)], "one velocity per row")
-    else:
-        result = require_tensor(title(game, method), result, [(n,)], "one cost per row")[:, None]
-    return result.to(game.device, game.dtype)
-
-
 def _finite_probe(game: PlacedGame) -> Probe:
     """The first probe on which all results are finite. If there is none, the fault of the plainest."""
     faults = []
@@ -98,11 +79,11 @@ def _finite_probe(game: PlacedGame) -> Probe:
         for size in _SIZES:
             probe = Probe(game, size, jitter)
             try:
-                for method in _METHODS:
+                for method in METHODS:
                     for rows in (probe.rows, probe.others):
                         require_finite(
                             title(game, method),
-                            _output(probe, method, rows),
+                            probe.output(method, rows),
                             "Look for a log, a root, a division or an overflow; keep u where the game is "
                             "defined with control_bounds, and z with .clamp().",
                             " for states from sample_initial",
@@ -122,8 +103,8 @@ def _differs(a: Tensor, b: Tensor, share: float = 0.0) -> Tensor:
 def _check_rows(probe: Probe, method: str) -> None:
     """A row's result must stay as it is when other rows change."""
     name, rows = title(probe.game, method), probe.rows
-    base = _output(probe, method, rows)
-    if _differs(base, _output(probe, method, rows), 1e-4).any():
+    base = probe.output(method, rows)
+    if _differs(base, probe.output(method, rows), 1e-4).any():
         raise InputError(
             f"{name} returned two results for the same input, expected one. Do not change the game's "
             "attributes in it, and leave randomness to diffusion."
@@ -132,7 +113,7 @@ def _check_rows(probe: Probe, method: str) -> None:
     for key in ("z",) if method == "terminal_cost" else Rows._fields:
         for kept in (odd, ~odd):
             mixed = torch.where(kept[:, None], getattr(rows, key), getattr(probe.others, key))
-            if _differs(base, _output(probe, method, rows._replace(**{key: mixed})), 1e-4)[kept].any():
+            if _differs(base, probe.output(method, rows._replace(**{key: mixed})), 1e-4)[kept].any():
                 fault = "treats t as one number" if key == "t" else "mixes rows"
                 raise InputError(
                     f"{name} {fault}: one row's result changed with the {key} of other rows, expected each "
@@ -143,7 +124,7 @@ def _check_rows(probe: Probe, method: str) -> None:
 def _slope(probe: Probe, method: str, rows: Rows, key: str) -> Tensor | None:
     """The gradient of a random mix of the result's components, or None where there is no path at all."""
     x = getattr(rows, key).clone().requires_grad_()
-    result = _output(probe, method, rows._replace(**{key: x}))
+    result = probe.output(method, rows._replace(**{key: x}))
     if not result.requires_grad:
         return None
     try:
@@ -161,8 +142,13 @@ def _check_gradient(probe: Probe, method: str, key: str) -> Tensor | None:
     x, other = getattr(rows, key), getattr(probe.others, key)
     flat = torch.ones_like(x[0], dtype=torch.bool) if slope is None else (slope == 0).all(0)
     if flat.any():
-        nudged = rows._replace(**{key: torch.where(flat, x.lerp(other, 2e-3), x)})
-        if _differs(_output(probe, method, rows), _output(probe, method, nudged)).sum() > len(x) / 2:
+        base, half, whole = (
+            probe.output(method, rows._replace(**{key: torch.where(flat, x.lerp(other, share), x)}))
+            for share in (0.0, 1e-3, 2e-3)
+        )
+        # Among thousands of components some jump under any nudge, but not evenly over its two halves.
+        even = (whole - 2 * half + base).abs() < 0.2 * (whole - base).abs()
+        if _differs(base, torch.where(even, whole, base)).sum() > len(x) / 2:
             raise InputError(
                 f"{title(probe.game, method)} returned a result that depends on {key} but has no gradient in "
                 f"it, expected one: the solver learns by that gradient. {_DETACHED}"
@@ -172,7 +158,7 @@ def _check_gradient(probe: Probe, method: str, key: str) -> Tensor | None:
 
 def _check_control(probe: Probe) -> None:
     game, rows = probe.game, probe.rows
-    slopes = {method: _check_gradient(probe, method, "u") for method in _METHODS[:3]}
+    slopes = {method: _check_gradient(probe, method, "u") for method in METHODS[:3]}
     for method, slope in slopes.items():
         if slope is not None and not slope.isfinite().all():
             raise InputError(
@@ -198,7 +184,7 @@ def _check_control(probe: Probe) -> None:
         if reached.all() and not stepped:
             return
     swapped = rows._replace(u=rows.u.roll(1, 0))
-    if stepped and _differs(_output(probe, "drift", rows), _output(probe, "drift", swapped)).any():
+    if stepped and _differs(probe.output("drift", rows), probe.output("drift", swapped)).any():
         raise InputError(
             f"{title(game, 'drift')} returned a result that jumps with u and has a zero gradient, expected a "
             "slope. For sign, round or a comparison use u itself with control_bounds, or torch.tanh."

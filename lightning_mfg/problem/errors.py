@@ -1,12 +1,22 @@
 """Errors that the user can mend, and the checks on plain values that raise them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the fix, so the command line prints it with no traceback."""
+
+
+def raised_in(name: str, given: Mapping[str, object]) -> str:
+    """The start of the note on an exception from a game's method."""
+    shapes = ", ".join(
+        f"{key} of shape {tuple(x.shape)}" if hasattr(x, "shape") else f"{key} = {x}"
+        for key, x in given.items()
+        if key != "population"
+    )
+    return f"Raised in {name}, which was called with {shapes or 'no arguments'}"
 
 
 def require_count(name: str, value: object, least: int = 1) -> int:

@@ -1,7 +1,7 @@
 """A game on a device and in a precision, whether or not its author gave thought to either."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -10,8 +10,11 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from lightning_mfg.problem.differences import Unseen, with_differences
+from lightning_mfg.problem.errors import InputError, raised_in
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.population import Crowd, Population
+from lightning_mfg.problem.watch import Watch
 
 _GIVES_ROWS = {"clone", "repeat", "tile", "expand", "broadcast_to"}
 
@@ -21,6 +24,10 @@ class PlacedGame:
 
     `original` is the game as it was given, and is never changed. `user_game` is a copy with its tensors and
     modules placed: call its methods inside `context()`.
+
+    Attributes:
+        unseen: By method, the components of z whose slopes come from differences. The contract check sets it.
+        watch: If set, it is shown every result.
     """
 
     def __init__(
@@ -33,6 +40,8 @@ class PlacedGame:
         self.user_game = copy.copy(game)
         vars(self.user_game).update(self._place(vars(game)))
         self._end = self.time(game.horizon)
+        self.unseen: dict[str, Unseen] = {}
+        self.watch: Watch | None = None
 
     def time(self, t: float) -> Tensor:
         """One time for all rows, shape (1, 1)."""
@@ -45,28 +54,31 @@ class PlacedGame:
         return torch.rand(shape, device=self.device, dtype=self.dtype)
 
     def sample_initial(self, n: int) -> Tensor:
-        with self.context():
-            return self.user_game.sample_initial(n).detach().to(self.device, self.dtype).contiguous()
+        with self._named("sample_initial", {"n": n}), self.context():
+            z = self.user_game.sample_initial(n).detach().to(self.device, self.dtype).contiguous()
+        return self._watched("sample_initial", z, {})
 
     def initial_guess(self, t: Tensor) -> Tensor | None:
-        with self.context():
+        with self._named("initial_guess", {"t": t}), self.context():
             guess = self.user_game.initial_guess(t)
-        return None if guess is None else guess.detach().to(self.device, self.dtype)
+        if guess is None:
+            return None
+        return self._watched("initial_guess", guess.detach().to(self.device, self.dtype), {"t": t})
 
     def drift(self, t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
-        return self._call(self.user_game.drift, t, z, u, crowd)
+        return self._call("drift", t, z, u, crowd)
 
     def diffusion(self, t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
-        return self._call(self.user_game.diffusion, t, z, u, crowd)
+        return self._call("diffusion", t, z, u, crowd)
 
     def running_cost(self, t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
-        return self._call(self.user_game.running_cost, t, z, u, crowd)
+        return self._call("running_cost", t, z, u, crowd)
 
     def terminal_cost(self, z: Tensor, crowd: Crowd) -> Tensor:
-        with self.context():
-            return self.user_game.terminal_cost(z, Population(crowd, self._end, len(z))).to(
-                self.device, self.dtype
-            )
+        with self._named("terminal_cost", {"z": z}), self.context():
+            cost = self.user_game.terminal_cost(z, Population(crowd, self._end, len(z)))
+            cost = cost.to(self.device, self.dtype)
+        return self._watched("terminal_cost", cost, {"z": z})
 
     def shock(self, sigma: Tensor | float, noise: Tensor) -> Tensor:
         """σζ, shape (..., n, d), for noise ζ of shape (..., n, q) and σ in any of its forms."""
@@ -97,10 +109,34 @@ class PlacedGame:
                 stack.enter_context(_FetchStrays(self.device, self.dtype))
             yield
 
-    def _call(self, method: Callable[..., Any], t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Any:
-        with self.context():
-            result = method(t.expand(len(z), 1).contiguous(), z, u, Population(crowd, t, len(z)))
-        return result.to(self.device, self.dtype) if isinstance(result, Tensor) else float(result)
+    def _call(self, method: str, t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Any:
+        def at(states: Tensor) -> Tensor | float:
+            times = t.expand(len(z), 1).contiguous()
+            with self._named(method, {"t": times, "z": states, "u": u}):
+                with self.context():
+                    result = getattr(self.user_game, method)(times, states, u, Population(crowd, t, len(z)))
+                return result.to(self.device, self.dtype) if isinstance(result, Tensor) else float(result)
+
+        sloped = method in self.unseen and z.requires_grad and torch.is_grad_enabled()
+        result = with_differences(at, z, self.unseen[method]) if sloped else at(z)
+        return self._watched(method, result, {"t": t, "z": z, "u": u})
+
+    @contextmanager
+    def _named(self, method: str, given: dict[str, Any]) -> Iterator[None]:
+        """An exception in here keeps its type and traceback, and names the game's method."""
+        try:
+            yield
+        except InputError as error:
+            error.args = (f"{type(self.original).__name__}.{method}: {error}",)
+            raise
+        except Exception as error:
+            error.add_note(raised_in(f"{type(self.original).__name__}.{method}", given) + ".")
+            raise
+
+    def _watched(self, method: str, result: Any, given: dict[str, Tensor]) -> Any:
+        if self.watch is not None:
+            self.watch.see(method, result, given, self.device)
+        return result
 
     def _place(self, value: Any) -> Any:
         if isinstance(value, Tensor):

@@ -1,13 +1,15 @@
 """A few rows of input for a game, and a small crowd, with which the contract check tries it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_mfg.problem.placed import PlacedGame
-from lightning_mfg.problem.population import Kernel, Statistic
+from lightning_mfg.problem.population import Kernel, Population, Statistic
+from lightning_mfg.problem.results import call, require_diffusion, require_tensor, title
 
+METHODS = ("drift", "diffusion", "running_cost", "terminal_cost")
 _LEVELS = 5
 
 
@@ -26,12 +28,14 @@ class Probe:
     Args:
         size: How far the controls are from rest. The game's units are not known yet.
         jitter: Spread the components in which all agents start alike; equal rows would hide a fault.
+        rows: How many a batch has; a few by default.
     """
 
-    def __init__(self, game: PlacedGame, size: float, jitter: bool) -> None:
-        self.game, self.horizon = game, game.horizon
+    def __init__(self, game: PlacedGame, size: float, jitter: bool, rows: int | None = None) -> None:
+        self.game, self.horizon, self.size, self.jitter = game, game.horizon, size, jitter
         self.asked: set[str] = set()
         n, partners = unlike_sizes(game)[:2]
+        n = rows or n
         z = game.sample_initial(2 * n + _LEVELS * partners)
         if jitter:
             room = torch.where(z == 0, size, z.abs()) * (z == z[0]).all(0)
@@ -45,7 +49,25 @@ class Probe:
         self.noise = game.randn(n, game.noise_dim)
         self._states, self._controls = z[2 * n :].unflatten(0, (_LEVELS, partners)), u[2 * n :]
 
-    def controls(self, n: int, size: float) -> Tensor:
+    def output(self, method: str, rows: Rows) -> Tensor:
+        """The method's result as (n, k), once its form is checked. A matrix σ is applied to a fixed noise."""
+        game, n = self.game, len(rows.z)
+        with same_draws(game):
+            if method == "terminal_cost":
+                result = call(game, method, z=rows.z, population=Population(self, game.time(game.horizon), n))
+            else:
+                result = call(game, method, **rows._asdict(), population=Population(self, rows.t, n))
+        if method == "diffusion":
+            return game.shock(require_diffusion(game, result, n).to(game.device, game.dtype), self.noise)
+        if method == "drift":
+            result = require_tensor(
+                title(game, method), result, [(n, game.state_dim)], "one velocity per row"
+            )
+        else:
+            result = require_tensor(title(game, method), result, [(n,)], "one cost per row")[:, None]
+        return result.to(game.device, game.dtype)
+
+    def controls(self, n: int, size: float | Tensor) -> Tensor:
         game = self.game
         share = 0.2 + 0.6 * game.rand(n, game.control_dim)
         upwards = (
@@ -74,6 +96,11 @@ class Probe:
 
     def _level(self, t: Tensor) -> Tensor:
         return (t[:, 0] * (_LEVELS / self.horizon)).long().clamp(0, _LEVELS - 1)
+
+
+def same_draws(game: PlacedGame) -> Any:
+    """A context after which torch's generators are as they were."""
+    return torch.random.fork_rng([game.device] if game.device.type == "cuda" else [])
 
 
 def unlike_sizes(game: PlacedGame) -> list[int]:

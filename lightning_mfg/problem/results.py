@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.errors import InputError, raised_in
 from lightning_mfg.problem.placed import PlacedGame
 
 # What torch says when Python wants one number from a tensor, and when numpy wants one with a gradient.
@@ -132,11 +132,6 @@ def _explain(error: Exception, name: str, function: Any, given: dict[str, Any]) 
     source = getattr(getattr(inspect.unwrap(function), "__code__", None), "co_filename", None)
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == source]
     place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
-    shapes = ", ".join(
-        f"{key} of shape {tuple(x.shape)}" if isinstance(x, Tensor) else f"{key} = {x}"
-        for key, x in given.items()
-        if key != "population"
-    )
     if _NUMPY in str(error):
         raise InputError(
             f"{name} passed its input to numpy{place}, expected torch throughout: no gradient passes "
@@ -153,4 +148,4 @@ def _explain(error: Exception, name: str, function: Any, given: dict[str, Any]) 
                 f"{name} treats t as one number{place}, but t has shape {tuple(given['t'].shape)}: one time "
                 "per row. Use torch.where for if, and torch's functions for those of math."
             ) from error
-    error.add_note(f"Raised in {name}, which was called with {shapes or 'no arguments'} to check the game.")
+    error.add_note(f"{raised_in(name, given)} to check the game.")

@@ -124,6 +124,7 @@ class Guard(Checkpoint):
         fix = "Lower --model.learning_rate, and check the game for a division by 0, a log or a root near 0."
         if cause.startswith("the game's"):
             fix = "Check it for a log, root, division or exp that leaves its range, and clamp the argument."
+        fix = self.module.blame.explain(cause) or fix
         if self.module.scaler is not None:
             fix += " If fp16 overflows, use --trainer.precision bf16-mixed."
         kept = "" if self.saved_at is None else f" The checkpoint of iteration {self.saved_at} is intact."

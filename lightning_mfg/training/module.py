@@ -1,5 +1,6 @@
 """The LightningModule: three networks, and Algorithm 1 as its training step."""
 
+import math
 import time
 from typing import Any
 
@@ -11,8 +12,11 @@ from torch.optim import Optimizer
 from lightning_mfg.method.iteration import PolicyIteration
 from lightning_mfg.method.networks import NAMES, Networks
 from lightning_mfg.method.optimizers import make_optimizers, make_schedule
+from lightning_mfg.problem.differences import Unseen
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.placed import full_precision
+from lightning_mfg.problem.watch import Watch
+from lightning_mfg.training.blame import Blame
 from lightning_mfg.training.checkpoint import KEY
 from lightning_mfg.training.data import CrowdDataModule
 from lightning_mfg.training.plan import Plan
@@ -24,14 +28,20 @@ class MeanFieldModule(LightningModule):
     """Descends on the value θ and the control α, and ascends on the test functions η.
 
     `global_step` counts policy iterations, however many optimizer steps each one takes.
+
+    Attributes:
+        unseen: What the contract check left to differences.
+        scoring_watch: Sees the game's results in the last scores and the verdict.
     """
 
     method: PolicyIteration
+    blame: Blame
 
-    def __init__(self, plan: Plan, data: CrowdDataModule) -> None:
+    def __init__(self, plan: Plan, data: CrowdDataModule, unseen: dict[str, Unseen]) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.plan, self.data = plan, data
+        self.plan, self.data, self.unseen = plan, data, unseen
+        self.scoring_watch = Watch()
         self.networks = Networks(plan.game, plan.settings).to(plan.dtype)
         self.iterations = plan.saved.iterations if plan.saved else 0
         self._born = time.monotonic() - (plan.saved.record["seconds"] if plan.saved else 0)
@@ -41,15 +51,21 @@ class MeanFieldModule(LightningModule):
         """The time spent on this run, over all of its resumes."""
         return time.monotonic() - self._born
 
+    def setup(self, stage: str) -> None:
+        game = self.data.buffer.game
+        game.unseen, game.watch = self.unseen, self.scoring_watch if stage == "validate" else None
+
     def training_step(self, *_: Any) -> dict[str, Tensor]:
         method = self.method
         latest: dict[str, Tensor] = {}
-        batch = method.draw()
-        for stage in method.stages:  # Policy evaluation, policy improvement, and the test functions' ascent.
-            losses = method.losses(batch, stage)
-            self._step(losses)
-            latest |= {name: loss.detach() for name, loss in losses.items()}
-        method.move(batch, self.iterations)  # The random map, under the new control.
+        with self.blame.in_losses():
+            batch = method.draw()
+            for stage in method.stages:  # Policy evaluation, policy improvement, the test functions' ascent.
+                losses = method.losses(batch, stage)
+                self._step(losses)
+                latest |= {name: loss.detach() for name, loss in losses.items()}
+        with self.blame.in_move():
+            method.move(batch, self.iterations)  # The random map, under the new control.
         self._end_iteration()
         return latest
 
@@ -64,10 +80,10 @@ class MeanFieldModule(LightningModule):
 
     def on_train_start(self) -> None:
         self.method = PolicyIteration(self.networks, self.data.buffer)
-        self.method.iteration = self.iterations
+        self.method.iteration, self.blame = self.iterations, Blame(self.method)
         self.data.start_stream(self.iterations)
         if self.plan.saved is None:
-            self.method.start()
+            self.blame.start()
         checked = self.plan.saved and self.plan.saved.record["precision"] == self.plan.precision
         if not checked and (advice := self.rounding_advice()):
             raise InputError(advice)
@@ -94,7 +110,8 @@ class MeanFieldModule(LightningModule):
         settings, horizon = self.plan.settings, self.plan.game.horizon
         step = settings.residual_step * horizon / settings.time_steps
         states, value = (float(share) for share in self.networks.scales.rounding(horizon, step))
-        if not (states > _MOST_ROUNDING or value > _MOST_ROUNDING):
+        # Scales that are not finite have another cause.
+        if not (math.isfinite(states + value) and max(states, value) > _MOST_ROUNDING):
             return None
         what, fix = (
             ("states", "shift the states") if states >= value else ("value", "take constants off the costs")

@@ -17,14 +17,15 @@ from lightning.pytorch.utilities.seed import isolate_rng
 
 from lightning_mfg.evaluation.grid import grid_reference
 from lightning_mfg.problem.contract import check_game
-from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.errors import InputError, raised_in
 from lightning_mfg.problem.game import Game, Reference
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.solution import Solution
 from lightning_mfg.training import folder as files
+from lightning_mfg.training.blame import describe, on_any_rank
 from lightning_mfg.training.checkpoint import KEY, open_checkpoint, write_checkpoint
 from lightning_mfg.training.data import CrowdDataModule
-from lightning_mfg.training.errors import Stopped, writing
+from lightning_mfg.training.errors import FitError, Stopped, writing
 from lightning_mfg.training.guard import Guard
 from lightning_mfg.training.hardware import Hardware
 from lightning_mfg.training.memory import require_memory
@@ -38,7 +39,13 @@ from lightning_mfg.training.trainer import denormals_flushed, make_trainer, obje
 
 
 def reference_of(game: Game, grid: bool) -> Reference | None:
-    return grid_reference(game) if grid else game.reference()
+    if grid:
+        return grid_reference(game)
+    try:
+        return game.reference()
+    except Exception as error:
+        error.add_note(raised_in(f"{type(game).__name__}.reference", {}) + ".")
+        raise
 
 
 class Run:
@@ -52,8 +59,9 @@ class Run:
             require_memory(plan.game, plan.settings, plan.dtype.itemsize, hardware)
         with self._seeded(), quiet_lightning():
             self.data = CrowdDataModule(plan)
-            self.module = MeanFieldModule(plan, self.data)
-            check_game(PlacedGame(plan.game, "cpu", plan.dtype))
+            checked = PlacedGame(plan.game, "cpu", plan.dtype)
+            check_game(checked)
+            self.module = MeanFieldModule(plan, self.data, checked.unseen)
             self.scores = Scores(
                 self.module, reference_of(plan.game, plan.given.get("model.grid_reference", False))
             )
@@ -140,11 +148,32 @@ class Run:
                 if trainer.is_global_zero and not continued and not self.guard.path.exists():
                     shutil.rmtree(self.folder, ignore_errors=True)  # A run that was refused leaves nothing.
                 raise
+            except Exception as error:
+                if not isinstance(error, FitError):
+                    self._annotate(error)
+                raise
+
+    def _annotate(self, error: Exception) -> None:
+        """Name a reference's method, as `PlacedGame` names the game's, and say what is saved."""
+        reference = self.scores.reference
+        for frame, _ in traceback.walk_tb(error.__traceback__):
+            if reference is not None and frame.f_locals.get("self") is reference:
+                name = f"{type(reference).__name__}.{frame.f_code.co_name}"
+                error.add_note(f"Raised in {name}, the game's reference, which was called to score the run.")
+                break
+        if self.trainer.is_global_zero and self.guard.path.exists():
+            at = "" if self.guard.saved_at is None else f" of iteration {self.guard.saved_at:,}"
+            resume = resume_command(self.plan.game, self.folder)
+            error.add_note(f"The checkpoint{at} is intact. To go on from it: {resume}")
 
     def _validate(self, source: Path | None) -> dict[str, Any]:
         self.trainer.limit_val_batches = 1.0  # 0 turns off the scores along the way, never the verdict.
         self.trainer.validate(self.module, datamodule=self.data, ckpt_path=source, verbose=False)
-        return self.scores.metrics
+        buffer, metrics = self.data.buffer, self.scores.metrics
+        fault = on_any_rank(describe(self.module.scoring_watch, buffer.game), buffer.ranks)
+        if fault and None in metrics.values():
+            self._say(f"Some scores are not finite. While they were taken, {fault}", always=True)
+        return metrics
 
     def _keep(self, metrics: dict[str, Any], source: Path) -> None:
         """The weights were saved before scoring. Now the scores join them, to travel with the file."""

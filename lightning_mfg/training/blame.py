@@ -1,0 +1,85 @@
+"""Which of the game's methods made a run's numbers non-finite, if any did."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from lightning_mfg.method.iteration import PolicyIteration
+from lightning_mfg.method.ranks import Ranks
+from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.placed import PlacedGame
+from lightning_mfg.problem.probe import METHODS
+from lightning_mfg.problem.watch import Watch
+
+_MOVE_PARTICLES = ("sample_initial", "diffusion", "drift")
+_COSTS = ("running_cost", "terminal_cost")
+
+
+class Blame:
+    """Watches the game in each half of an iteration, and keeps what it saw in the half that went wrong.
+
+    What follows from a first fault, such as a cost in a crowd whose mean is NaN, is then never blamed.
+    """
+
+    def __init__(self, method: PolicyIteration) -> None:
+        self.method, self._in_losses, self._in_move = method, Watch(), Watch()
+
+    def start(self) -> None:
+        """`PolicyIteration.start`, which refuses a game that is not finite on the first paths."""
+        game, watch = self.method.game, Watch()
+        with watching(game, watch):
+            self.method.start()
+        if not self._healthy() and (fault := on_any_rank(describe(watch, game), self.method.ranks)):
+            raise InputError(f"In the first simulation of the crowd, before any training, {fault}")
+
+    def in_losses(self) -> AbstractContextManager[None]:
+        return self._next_half(self._in_losses)
+
+    def in_move(self) -> AbstractContextManager[None]:
+        return self._next_half(self._in_move)
+
+    def explain(self, cause: str) -> str | None:
+        """The game's part in a fault with this cause. All ranks must call it."""
+        game = self.method.game
+        if named := [name for name in METHODS if name.replace("_", " ") in cause]:
+            found = describe(self._in_losses, game, named)
+        elif cause == "a gradient":
+            found = None
+        else:  # The costs reach the networks' outputs through the scales, which a move measures.
+            found = describe(self._in_move, game, _MOVE_PARTICLES if cause == "the particles" else _COSTS)
+        return on_any_rank(found, self.method.ranks)
+
+    def _next_half(self, watch: Watch) -> AbstractContextManager[None]:
+        healthy = self._healthy()
+        self._in_losses.renew(healthy)
+        self._in_move.renew(healthy)
+        return watching(self.method.game, watch)
+
+    def _healthy(self) -> Tensor:
+        kept = [self.method.buffer.means.sum(0), *self.method.networks.scales.buffers()]
+        return torch.cat([x.flatten() for x in kept]).isfinite().all() & (self.method.fault == 0)
+
+
+@contextmanager
+def watching(game: PlacedGame, watch: Watch) -> Iterator[None]:
+    before, game.watch = game.watch, watch
+    try:
+        yield
+    finally:
+        game.watch = before
+
+
+def describe(watch: Watch, game: PlacedGame, methods: Iterable[str] | None = None) -> str | None:
+    return watch.describe(type(game.original).__name__, methods)
+
+
+def on_any_rank(found: str | None, ranks: Ranks) -> str | None:
+    """What the first rank to have found something found."""
+    if ranks.size == 1:
+        return found
+    gathered: list[str | None] = [None] * ranks.size
+    dist.all_gather_object(gathered, found)
+    return next(filter(None, gathered), None)
