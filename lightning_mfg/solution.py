@@ -1,5 +1,6 @@
 """What a finished run offers."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +10,10 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.method.equilibrium import Equilibrium
+from lightning_mfg.method.frozen import exact_derivatives, frozen
 from lightning_mfg.method.paths import rows_at_once, walk
 from lightning_mfg.problem.arguments import as_states, as_times, is_one_time
+from lightning_mfg.problem.derivatives import differentiable
 from lightning_mfg.problem.errors import InputError, require_count
 from lightning_mfg.problem.game import Game
 
@@ -33,7 +36,8 @@ class Paths:
 class Solution:
     """A game's equilibrium, as `solve` and `load` give it.
 
-    `t` is a number or one per row, anywhere in [0, T], and `z` a tensor or an array of shape (n, d).
+    `t` is a number or one per row, anywhere in [0, T], and `z` a tensor or an array of shape (n, d). `value`,
+    `control` and `mean` can be differentiated in both, by autograd and by `torch.func`.
 
     Attributes:
         game: The game that was solved.
@@ -44,21 +48,23 @@ class Solution:
     def __init__(
         self, equilibrium: Equilibrium, metrics: dict[str, Any] | None = None, folder: Path | None = None
     ) -> None:
-        self._equilibrium = equilibrium
+        self._equilibrium, self._frozen = equilibrium, copy.copy(equilibrium)
+        self._frozen.networks = frozen(equilibrium.networks)
+        self._caveats: dict[str, str] = {}  # What `load` warns of, in a few words and in full.
         self.game: Game = equilibrium.game.original
         self.metrics, self.folder = dict(metrics or {}), folder
 
     def value(self, t: Any, z: Any) -> Tensor:
         """The cost to go from each state, shape (n,)."""
-        return self._evaluate(self._equilibrium.value, t, z)
+        return self._evaluate(self._frozen.value, t, z)
 
     def control(self, t: Any, z: Any) -> Tensor:
         """The feedback control, shape (n, m)."""
-        return self._evaluate(self._equilibrium.control, t, z)
+        return self._evaluate(self._frozen.control, t, z)
 
     def mean(self, t: Any) -> Tensor:
         """The crowd's mean state: (d,) for one time, and (n, d) for n."""
-        mean = self._equilibrium.crowd.mean(self._placed(as_times(t, self.game.horizon)))
+        mean = differentiable(self._equilibrium.crowd.mean, self._placed(as_times(t, self.game.horizon)))
         return mean[0] if is_one_time(t) else mean
 
     def population(self, t: Any) -> Tensor:
@@ -105,20 +111,21 @@ class Solution:
         return plot(self, name)
 
     def __repr__(self) -> str:
-        shown = ", ".join(
-            f"{key}={self.metrics[key]!r}" for key in ("converged", "cost") if key in self.metrics
-        )
-        return f"Solution({type(self.game).__name__}{', ' if shown else ''}{shown})"
+        shown = [f"{key}={self.metrics[key]!r}" for key in ("converged", "cost") if key in self.metrics]
+        return f"Solution({', '.join([type(self.game).__name__, *self._caveats, *shown])})"
 
     def _placed(self, tensor: Tensor) -> Tensor:
-        return tensor.detach().to(self._equilibrium.game.device, self._equilibrium.game.dtype)
+        return tensor.to(self._equilibrium.game.device, self._equilibrium.game.dtype)
 
-    @torch.no_grad()
     def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, z: Any) -> Tensor:
         states = self._placed(as_states(z, self.game.state_dim))
         times = self._placed(as_times(t, self.game.horizon, len(states))).expand(len(states), 1)
         size = rows_at_once(self.game.state_dim)
-        result = torch.cat(
-            [function(*part) for part in zip(times.split(size), states.split(size), strict=True)]
-        )
+
+        def in_parts(times: Tensor, states: Tensor) -> Tensor:
+            with exact_derivatives():
+                parts = zip(times.split(size), states.split(size), strict=True)
+                return torch.cat([function(*part) for part in parts])
+
+        result = differentiable(in_parts, times, states)
         return result.to(z.device) if isinstance(z, Tensor) else result

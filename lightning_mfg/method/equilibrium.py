@@ -1,9 +1,12 @@
 """What a run has learnt, held still: its networks and its crowd."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
 from lightning_mfg.method.crowd import EXPECT_FACTOR, LevelCrowd
+from lightning_mfg.method.frozen import EXACT_DERIVATIVES
 from lightning_mfg.method.networks import Networks
 from lightning_mfg.method.particles import ParticleBuffer
 
@@ -25,6 +28,6 @@ class Equilibrium:
     def value(self, t: Tensor, z: Tensor) -> Tensor:
         return self.networks.value(t, z, self.game.terminal_cost(z, self.crowd))
 
-    @torch.no_grad()
     def control(self, t: Tensor, z: Tensor) -> Tensor:
-        return self.networks.control(t, z)
+        with nullcontext() if EXACT_DERIVATIVES.get() else torch.no_grad():
+            return self.networks.control(t, z)

@@ -5,13 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_mfg.method.frozen import EXACT_DERIVATIVES
+
 _ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 _SMALLEST = 2**24  # Multiplications below which the call costs more than it saves.
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`torch.nn.functional.linear` for x of shape (n, k)."""
-    plain = x.device.type == "cpu" and x.dtype == weight.dtype == torch.float32
+    plain = (
+        x.device.type == "cpu" and x.dtype == weight.dtype == torch.float32 and not EXACT_DERIVATIVES.get()
+    )
     if not (_ONEDNN and plain and len(x) * weight.numel() >= _SMALLEST) or torch.is_autocast_enabled("cpu"):
         return nn.functional.linear(x, weight, bias)
     return _Linear.apply(x, weight, bias)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_mfg.method.axes import DIMENSIONS, Axes, AxisPath
+from lightning_mfg.method.frozen import EXACT_DERIVATIVES
 from lightning_mfg.method.layers import PlainBody, ShapedBody
 from lightning_mfg.method.scales import Scales
 from lightning_mfg.method.settings import Settings
@@ -72,6 +73,7 @@ class ControlNetwork(nn.Module):
             if self.axis_path and axes:
                 inner = axes.add(inner, self.axis_path, t / self.horizon, z)
             u, clamp = torch.addcmul(scales.control_centre, scales.control, inner), _ClampWithReturn.apply
+        clamp = torch.clamp if EXACT_DERIVATIVES.get() else clamp
         return (
             u
             if self.low is None or self.high is None

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_mfg.problem.derivatives import underlying
 from lightning_mfg.problem.errors import InputError
 
 
@@ -15,10 +16,11 @@ def as_times(t: Any, horizon: float, rows: int | None = None) -> Tensor:
     if times.numel() != max(times.shape, default=1) or (rows is not None and times.numel() not in (1, rows)):
         raise InputError(f"t has shape {tuple(times.shape)}: give one number, or one time per row of z.")
     slack = 1e-6 * horizon  # A time that was rounded to single precision is still inside.
-    outside = times[~((times >= -slack) & (times <= horizon + slack))]
+    given = underlying(times.detach())
+    outside = given[~((given >= -slack) & (given <= horizon + slack))]
     if outside.numel():
         raise InputError(f"t is {outside[0].item():g}: give times in [0, {horizon:g}], the game's horizon.")
-    return times.reshape(-1, 1).clamp(0, horizon)
+    return (times + (times.clamp(0, horizon) - times).detach()).reshape(-1, 1)  # The slope in t is kept.
 
 
 def as_states(z: Any, dim: int) -> Tensor:

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from lightning_mfg.problem.derivatives import in_transform
+
 _SHOWN = 4  # Components of z and of u in a message.
 _HUGE = 1e9
 
@@ -39,7 +41,7 @@ class Watch:
             if math.isfinite(result):
                 return
             result = torch.full((), result, device=device)
-        if not result.numel() or torch._C._are_functorch_transforms_active():
+        if not result.numel() or in_transform():
             return
         if result.ndim == 0 or result.stride(0) == 0:  # One for all rows.
             result = result[None] if result.ndim == 0 else result[:1]
