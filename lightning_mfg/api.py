@@ -2,6 +2,7 @@
 
 import os
 import signal
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,10 +47,11 @@ def solve(
         trainer: Keys of its `trainer` section, such as `{"precision": "64-true"}`.
 
     Raises:
-        InputError: A setting, the game or the checkpoint is not usable.
+        InputError: A setting, the game or the checkpoint is not usable, or the game has changed since it.
         FitError: A number turned non-finite, or a file could not be written.
     """
     # Lightning takes seconds to import, which a script that only defines a game should not pay.
+    from lightning_mfg.training.checkpoint import open_checkpoint
     from lightning_mfg.training.errors import Stopped
     from lightning_mfg.training.game_spec import require_game
     from lightning_mfg.training.hardware import choose_hardware
@@ -82,11 +84,14 @@ def solve(
         if stop.signal_number == signal.SIGINT:
             raise KeyboardInterrupt from None
         raise SystemExit(128 + stop.signal_number) from None
-    return load(folder, game)
+    return open_checkpoint(folder).own_solution(game)
 
 
 def load(path: str | os.PathLike[str], game: Game | None = None) -> Solution:
     """The solution in a checkpoint or a run's folder, on the CPU. No code from the file is run.
+
+    It warns if the run is unfinished, or if the game no longer returns what it did in the run. In that case
+    the verdict is withdrawn: `metrics["converged"]` is None.
 
     Args:
         path: A run's folder, or a checkpoint.
@@ -95,4 +100,8 @@ def load(path: str | os.PathLike[str], game: Game | None = None) -> Solution:
     from lightning_mfg.training.checkpoint import open_checkpoint
 
     saved = open_checkpoint(path, "path")
-    return saved.solution(saved.game(game))
+    game = saved.game(game)
+    solution = saved.solution(game, saved.standing(game))
+    for caveat in solution._caveats.values():
+        warnings.warn(caveat, stacklevel=2)
+    return solution

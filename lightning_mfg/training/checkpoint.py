@@ -21,13 +21,16 @@ from lightning_mfg.method.settings import Settings, resolve
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import PlacedGame
+from lightning_mfg.problem.snapshot import first_change
 from lightning_mfg.solution import Solution
 from lightning_mfg.training.folder import LAST, replacing
 from lightning_mfg.training.game_spec import GameSpec, build_game, difference, find_game, require_game
 from lightning_mfg.training.hardware import PRECISIONS
+from lightning_mfg.training.standing import Standing, withdrawn
 
-FORMAT = 1
+FORMAT = 2
 KEY = "lightning_mfg"  # Our entry in Lightning's dict.
+SNAPSHOT = "snapshot"  # In our entry: what the game returned. Format 1 has none.
 DATA_KEY = "CrowdDataModule"  # Where Lightning puts the data module's state.
 _RECORD = {"game": dict, "settings": dict, "given": dict, "metrics": dict, "seed": int}
 _RECORD |= {"recipe": str, "precision": str, "seconds": float}
@@ -92,8 +95,16 @@ class Saved:
                 raise ValueError("particles are missing")
         return settings
 
-    def solution(self, game: Game) -> Solution:
-        """On the CPU, with the particles of all ranks."""
+    def standing(self, game: Game) -> Standing:
+        """Calls the game's methods, and holds what they return against the snapshot."""
+        snapshot, steps = self.record.get(SNAPSHOT), self.settings(game).max_steps
+        with self.reading():
+            change = None if snapshot is None else first_change(game, snapshot)
+        judged = "converged" in self.record["metrics"]
+        return Standing(self.path, change, snapshot is not None, self.iterations, steps, judged)
+
+    def solution(self, game: Game, standing: Standing | None = None) -> Solution:
+        """On the CPU, with the particles of all ranks. It carries the caveats of a `standing`."""
         settings, dtype = self.settings(game), PRECISIONS[self.record["precision"]]
         placed = PlacedGame(game, "cpu", dtype)
         with self.reading(), own_stream(placed.device, 0), torch.inference_mode(False):
@@ -103,7 +114,18 @@ class Saved:
             buffer.load(self.contents[DATA_KEY]["shards"])
             solved = Equilibrium(networks, buffer)
         progress = {"iterations": self.iterations, "seconds": self.record["seconds"]}
-        return Solution(solved, progress | self.record["metrics"], self.folder)
+        metrics = progress | self.record["metrics"]
+        solution = Solution(
+            solved, withdrawn(metrics) if standing and standing.change else metrics, self.folder
+        )
+        solution._caveats = standing.caveats() if standing else {}
+        return solution
+
+    def own_solution(self, game: Game) -> Solution:
+        """For the run that has just scored this checkpoint with this game, which needs no comparing."""
+        return self.solution(
+            game, Standing(self.path, None, True, self.iterations, self.settings(game).max_steps, True)
+        )
 
     def _weights(self) -> dict[str, torch.Tensor]:
         return {key.removeprefix("networks."): x for key, x in self.contents["state_dict"].items()}

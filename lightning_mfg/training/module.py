@@ -9,19 +9,22 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.optim import Optimizer
 
+from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.method.iteration import PolicyIteration
 from lightning_mfg.method.networks import NAMES, Networks
 from lightning_mfg.method.optimizers import make_optimizers, make_schedule
 from lightning_mfg.problem.differences import Unseen
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.placed import full_precision
+from lightning_mfg.problem.snapshot import Points, take_snapshot, times
 from lightning_mfg.problem.watch import Watch
 from lightning_mfg.training.blame import Blame
-from lightning_mfg.training.checkpoint import KEY
+from lightning_mfg.training.checkpoint import KEY, SNAPSHOT
 from lightning_mfg.training.data import CrowdDataModule
 from lightning_mfg.training.plan import Plan
 
 _MOST_ROUNDING = 0.05
+_SNAPSHOT_STREAM = 101
 
 
 class MeanFieldModule(LightningModule):
@@ -97,6 +100,20 @@ class MeanFieldModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[KEY] = self.plan.record() | {"seconds": self.seconds, "metrics": {}}
+        if self.trainer.is_global_zero:
+            checkpoint[KEY][SNAPSHOT] = self.snapshot()
+
+    @torch.no_grad()
+    def snapshot(self) -> dict[str, Any]:
+        """What the game returns at some of the particles, of all times, and at their controls."""
+        buffer, scales, shares = self.data.buffer, self.networks.scales, times(self.plan.game)
+        game, n = buffer.game, len(shares)
+        with own_stream(game.device, _SNAPSHOT_STREAM), full_precision(game.device):
+            table = buffer.sample(max(2, n // 4))
+            level = (shares[:, 0] * buffer.steps).round().long().to(game.device)
+            z = table[level, torch.arange(n, device=game.device) % table.shape[1]].to(self.device)
+            u = self.networks.control((game.horizon * shares).to(z), z)
+        return take_snapshot(self.plan.game, Points(z, u, scales.state, scales.control))
 
     def learning_rates(self) -> dict[str, float]:
         return {name: self._optimizers[name].param_groups[0]["lr"] for name in NAMES}

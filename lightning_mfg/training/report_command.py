@@ -1,6 +1,7 @@
 """`lightning-mfg report`: pages for runs that exist already."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from lightning_mfg.problem.errors import InputError
@@ -35,7 +36,16 @@ def report(words: list[str]) -> None:
             "report needs a run: give its folder, as in `lightning-mfg report logs/LQ2/version_0`."
         )
     checkpoints = [open_checkpoint(path, "RUN") for path in options.runs]
-    solutions = [saved.solution(saved.game(flags.game)) for saved in checkpoints]
+    solutions = []
+    for saved in checkpoints:
+        standing = saved.standing(game := saved.game(flags.game))
+        standing.require_same_game(
+            "solve the new one; `lightning-mfg validate` scores the old solution in it"
+        )
+        solutions.append(saved.solution(game, standing))
+    for path, solution in zip(options.runs, solutions, strict=True):
+        for caveat in solution._caveats.values():
+            print(f"{path}: {caveat}", file=sys.stderr)
     first = solutions[0]
     if len(solutions) == 1:
         from lightning_mfg.report.page import write_report

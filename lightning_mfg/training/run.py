@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.solution import Solution
 from lightning_mfg.training import folder as files
 from lightning_mfg.training.blame import describe, on_any_rank
-from lightning_mfg.training.checkpoint import KEY, open_checkpoint, write_checkpoint
+from lightning_mfg.training.checkpoint import KEY, SNAPSHOT, open_checkpoint, write_checkpoint
 from lightning_mfg.training.data import CrowdDataModule
 from lightning_mfg.training.errors import FitError, Stopped, writing
 from lightning_mfg.training.guard import Guard
@@ -33,6 +34,7 @@ from lightning_mfg.training.module import MeanFieldModule
 from lightning_mfg.training.plan import Plan
 from lightning_mfg.training.progress import History, IterationBar, RunLogger
 from lightning_mfg.training.scoring import Scores
+from lightning_mfg.training.standing import NO_RECORD
 from lightning_mfg.training.strategy import is_follower, lost_ranks_reported, on_rank_zero
 from lightning_mfg.training.summary import closing_table, resume_command, say
 from lightning_mfg.training.trainer import denormals_flushed, make_trainer, objects, quiet_lightning
@@ -78,8 +80,13 @@ class Run:
     def fit(self) -> Path:
         """Train, score, and write the run's files. Gives its folder."""
         plan, module, source = self.plan, self.module, self.plan.saved.path if self.plan.saved else None
+        standing = plan.saved.standing(plan.game) if plan.saved else None
+        if standing:
+            standing.require_same_game("start a new run without the checkpoint")
         with self._running(plan.folder_to_continue(), "version"):
             self._say(self._opening())
+            if standing and not standing.recorded:
+                self._say(NO_RECORD, always=True)
             if module.iterations < plan.settings.max_steps:
                 with denormals_flushed():
                     self.trainer.fit(module, datamodule=self.data, ckpt_path=source)
@@ -95,15 +102,24 @@ class Run:
             return self.trainer.strategy.broadcast(self.folder)
 
     def validate(self) -> Path:
-        """Score a checkpoint, into a folder of its own."""
+        """Score a checkpoint, into a folder of its own. The scores are new, so the game may have changed."""
         saved = self.plan.saved
         assert saved is not None
+        standing = saved.standing(self.plan.game)
         with self._running(None, "validation"):
             self._say(f"Checking {saved.path} …")
+            remarks = {}
+            if standing.change:
+                remarks["game changed"] = (
+                    f"{standing.changed}. These scores are of the old solution in the game as it is now."
+                )
+            remarks |= replace(standing, change=None, judged=True).caveats()
+            for remark in remarks.values():
+                self._say(remark, always=True)
             metrics = self._validate(saved.path) | {"seconds": round(saved.record["seconds"], 2)}
             metrics |= {key: x for key, x in saved.record["metrics"].items() if key == "peak_memory_mb"}
             on_rank_zero(self.trainer, lambda: self._write_metrics(metrics))
-            self._close(metrics, saved.path)
+            self._close(metrics, saved.path, remarks)
             return self.folder
 
     @contextmanager
@@ -179,16 +195,21 @@ class Run:
         """The weights were saved before scoring. Now the scores join them, to travel with the file."""
         contents = open_checkpoint(source).contents
         contents[KEY] |= {"metrics": metrics, "seconds": metrics["seconds"]}
+        if SNAPSHOT not in contents[KEY]:  # A file of format 1 that had only its verdict left to get.
+            contents[KEY][SNAPSHOT] = self.module.snapshot()
         write_checkpoint(contents, self.folder / files.LAST)
         self._write_metrics(metrics)
 
     def _write_metrics(self, metrics: dict[str, Any]) -> None:
         files.write_text(self.folder / files.METRICS, json.dumps(metrics, indent=2) + "\n")
 
-    def _close(self, metrics: dict[str, Any], checkpoint: Path) -> None:
+    def _close(
+        self, metrics: dict[str, Any], checkpoint: Path, caveats: dict[str, str] | None = None
+    ) -> None:
         if self.trainer.is_global_zero and self.plan.given.get("model.report", True):
             try:
-                solution = open_checkpoint(checkpoint).solution(self.plan.game)
+                solution = open_checkpoint(checkpoint).own_solution(self.plan.game)
+                solution._caveats |= caveats or {}
                 solution.metrics, solution.folder = metrics, self.folder
                 self._report(solution)
             except Exception:  # The results are safe by now, and must still be shown.

@@ -30,7 +30,8 @@ def edited(good, folder, change):
 
 def test_a_checkpoint_of_format_1_still_opens_and_resumes(tmp_path):
     assert torch.load(CHECKPOINT, weights_only=True)["lightning_mfg"]["format"] == 1
-    solution = mfg.load(CHECKPOINT)
+    with pytest.warns(UserWarning, match="format 1, which has no record"):
+        solution = mfg.load(CHECKPOINT)
     for name, expected in json.loads(ANSWERS.read_text()).items():
         assert answers(solution)[name] == pytest.approx(expected, rel=1e-4, abs=1e-6)
     assert solve(tmp_path, solution.game, ckpt_path=CHECKPOINT, max_steps=22).metrics["iterations"] == 22
@@ -107,7 +108,8 @@ def test_a_changed_byte_is_refused_or_changes_nothing(good, tmp_path, share):
     ("change", "message"),
     [
         (lambda x: x.pop("lightning_mfg"), "not a checkpoint of lightning-mfg"),
-        (lambda x: x["lightning_mfg"].update(format=2), "format 2.*upgrade"),
+        (lambda x: x["lightning_mfg"].update(format=3), "format 3.*upgrade"),
+        (lambda x: x["lightning_mfg"]["snapshot"].pop("points"), "damaged"),
         (lambda x: x.pop("CrowdDataModule"), "damaged"),
         (lambda x: x["CrowdDataModule"]["shards"][0].pop("means"), "damaged"),
         (lambda x: x["state_dict"].popitem(), "damaged"),

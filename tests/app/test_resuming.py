@@ -210,7 +210,8 @@ def test_a_full_disk_is_one_line_and_leaves_the_last_checkpoint_whole(ranks, roo
             solve(tmp_path, max_steps=40, trainer={"devices": ranks, "callbacks": [At(6, fill)]})
 
     assert in_child(fit) == 0
-    assert mfg.load(tmp_path / "LQ2" / "version_0").metrics["iterations"] == 4
+    with pytest.warns(UserWarning, match="unfinished"):
+        assert mfg.load(tmp_path / "LQ2" / "version_0").metrics["iterations"] == 4
     assert os.listdir(tmp_path / "LQ2" / "version_0" / "checkpoints") == ["last.ckpt"]
 
 
