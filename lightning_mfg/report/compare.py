@@ -12,6 +12,7 @@ import torch
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game, arguments_of
 from lightning_mfg.report import summary
+from lightning_mfg.report.caveats import caveats
 from lightning_mfg.report.gallery import gallery, write_file
 from lightning_mfg.report.markup import Html, document, table, tag
 from lightning_mfg.report.scene import Scene
@@ -45,6 +46,7 @@ def write_comparison(solutions: list[Solution], out: Path) -> Path:
     contents = document(
         f"{type(scene.game).__name__}: {len(runs)} runs",
         summary.header(scene.game, f" · {len(runs)} runs"),
+        *(box for solution, name in zip(solutions, names, strict=True) for box in caveats(solution, name)),
         _verdict(runs, names),
         summary.tiles(runs),
         tag("h2", "The runs"),

@@ -38,6 +38,7 @@ def _overview(scene: Scene) -> Figure:
         names.append({"re1": "errors", "cost": "cost", None: "mean"}[last])
         picture = Picture((2 * PANEL[0], 2 * PANEL[1]))
         verdict = _VERDICTS[scene.solution.metrics.get("converged")]
+        verdict += "".join(f" ({caveat})" for caveat in scene.solution._caveats)
         picture.suptitle(shortened(type(scene.game).__name__, 60) + verdict, fontsize=14, fontweight="bold")
         panels = picture.subfigures(2, 2, squeeze=False, wspace=0.04, hspace=0.04)
         for panel, name in zip(panels.flat, names, strict=True):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from lightning_mfg.problem.game import Reference
 from lightning_mfg.report import summary
+from lightning_mfg.report.caveats import caveats
 from lightning_mfg.report.gallery import gallery, write_file
 from lightning_mfg.report.markup import document
 from lightning_mfg.report.scene import Scene
@@ -26,6 +27,7 @@ def write_report(
     page = document(
         f"{type(game).__name__}: {summary.WORDS[metrics.get('converged')].lower()}",
         summary.header(game),
+        *caveats(solution),
         summary.verdict(metrics),
         summary.tiles([metrics]),
         *sections,

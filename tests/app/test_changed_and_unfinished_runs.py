@@ -49,6 +49,7 @@ def test_load_withdraws_the_verdict_of_a_game_with_an_attribute_set_later(passed
         solution = mfg.load(passed, game)
     assert caught[0].filename == __file__ and "verdict withdrawn" in repr(solution)
     assert solution.metrics["converged"] is None and "control_error_estimate" not in solution.metrics
+    assert solution.plot().get_suptitle() == "Walk (verdict withdrawn)"
     assert torch.equal(solution.control(0, z), mfg.load(passed, Walk()).control(0, z))
 
 
@@ -105,6 +106,7 @@ def test_a_fit_that_ended_early_keeps_its_verdict_and_says_that_it_is_unfinished
     assert repr(solution).startswith("Solution(LQ2, unfinished, converged=False")
     assert cli("report", solution.folder) == 0
     assert "unfinished: it stopped after 3 of 10 iterations." in capsys.readouterr().err
+    assert "<h2>Unfinished</h2>" in (solution.folder / "report.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("steps", [20, 21], ids=["to its verdict", "further"])
