@@ -9,6 +9,7 @@ import lightning_mfg as mfg
 from lightning_mfg.benchmark import main
 from lightning_mfg.benchmark.cases import CASES, RECIPES, fit_settings
 from lightning_mfg.benchmark.speed import count_flops
+from lightning_mfg.games.published import RC_NOTE
 from lightning_mfg.method.settings import resolve
 from lightning_mfg.training.errors import FitError
 from lightning_mfg.training.folder import locked
@@ -29,7 +30,12 @@ def test_it_writes_the_table_and_goes_on_from_the_runs_that_it_has(tmp_path, cap
     assert (row["mean"]["re1"], row["sd"]["re1"]) == pytest.approx(
         (statistics.mean(errors), statistics.stdev(errors))
     )
-    assert "| *published* | 9.92e-3 (2.41e-3) |" in (tmp_path / "results.md").read_text()
+    text = (tmp_path / "results.md").read_text()
+    header, _, own, published = (line[2:-2].split(" | ") for line in text.splitlines()[:4])
+    own, published = (dict(zip(header, cells, strict=True)) for cells in (own, published))
+    assert (published["recipe"], published["RE1"]) == ("*published*", "9.92e-3 (2.41e-3)")
+    assert (published["\\|RC\\|"], published["\\|RC\\|, paper's way"]) == ("–", "9.84e-3 (3.24e-3)")
+    assert float(own["mean"]) == pytest.approx(row["mean"]["mean_error"], rel=0.06) and RC_NOTE in text
     assert (tmp_path / "error_against_time.png").read_bytes().startswith(b"\x89PNG")
 
     with pytest.raises(mfg.InputError, match="another --out"):

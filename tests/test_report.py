@@ -18,20 +18,20 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 import lightning_mfg as mfg
-from lightning_mfg.evaluation.verdict import CHECKS
+from lightning_mfg.evaluation.verdict import CHECKS, advice
 from lightning_mfg.report.catalogue import ENTRIES
 from lightning_mfg.report.compare import write_comparison
 from lightning_mfg.report.markup import tag
 from lightning_mfg.report.page import write_report
 from lightning_mfg.report.scene import Scene
 from lightning_mfg.report.series import drawable, extent
-from lightning_mfg.report.summary import number
+from lightning_mfg.report.summary import number, verdict
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 ALL = {entry.name for entry in ENTRIES}
-PASSED = {"converged": True, "cost": 1.5, "cost_stderr": 0.01} | {check.key: 0.0 for check in CHECKS}
-FAILED = PASSED | {"converged": False, CHECKS[1].key: 0.75}
+PASSED = {"converged": True, "cost": 1.5, "cost_stderr": 0.01} | {check.key: 0.0042 for check in CHECKS}
+FAILED = PASSED | {"converged": False, CHECKS[1].key: 0.75, "cause_value": True}
 TAGS = ("loss/test", "loss/value", "val/cost", "val/re1", "val/re_inf", "val/rc")
 MARKUP = '<img src="x" onerror="alert(1)">&amp;'
 LANDMARKS = ["_hidden", r"$5 or $\oops{", "門 <b>"]
@@ -146,8 +146,17 @@ def test_the_page_holds_its_figures_and_refers_to_nothing_outside(report):
 def test_the_page_opens_on_the_verdict_with_advice_for_the_failed_check_alone(report):
     text = report[1].text
     assert text.index("Not converged") < text.index(f"Failed: {CHECKS[1].title}") < text.index("Passed")
-    assert text.index(CHECKS[1].advice) < text.index("The crowd")
-    assert CHECKS[0].advice not in text
+    assert "the value is off by about 75%" in text and "the control is within about 0.42%" in text
+    assert text.index(advice(FAILED)[0]) < text.index("The crowd")
+    assert "--data.partners" not in text and 'max_steps, model={"width": ...}' in text
+    assert "± 0.01 from sampling alone" in text
+
+
+def test_a_run_of_the_first_release_shows_its_own_checks():
+    old = {"converged": False, "value_gap": 0.003, "crowd_gap": 0.0, "response_gap": 0.07}
+    shown = verdict(old)
+    assert "Failed: </b>gain of a best response: 7.0%" in shown and shown.count("Passed") == 2
+    assert "lightning-mfg validate" in shown and "the control is" not in shown
 
 
 def test_the_animation_moves(report):
@@ -294,7 +303,7 @@ def test_a_comparison_names_the_run_that_failed_and_pictures_a_sound_one(line, o
         record(run.folder, {10: 1.0})
     page = Page(write_comparison(runs, tmp_path / "both"))
     assert "1 of 2 runs converged" in page.text and "Not converged: a & b" in page.text
-    assert CHECKS[1].advice in page.text and "Run: good." in page.text
+    assert advice(FAILED)[0] in page.text and "Run: good." in page.text
     assert page.figures == ALL - {"value_plane"}
 
 

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 import torch
 from bare import trained
+from calibration import is_close, true_errors
 from exact_games import AWKWARD, KINDS, Restated, StrongCoupling
 from scipy.integrate import solve_ivp
 
 import lightning_mfg as mfg
 from lightning_mfg.evaluation.scores import score
-from lightning_mfg.evaluation.verdict import CHECKS, judge
+from lightning_mfg.evaluation.verdict import CHECKS, GAPS, judge
 from lightning_mfg.games import BUILT_IN
 from lightning_mfg.problem.placed import PlacedGame
 
@@ -75,21 +76,28 @@ def test_a_good_solution_passes_and_cannot_be_exploited(solved):
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_the_estimates_of_a_trained_solution_are_near_its_true_errors(solved):
+    found, truth = judge(solved), true_errors(solved)
+    for name, key in (("control", "control"), ("value", "value"), ("crowd", "mean")):
+        assert is_close(found[f"{name}_error_estimate"], truth[key]), name
+    assert all(0 < found[check.key] < check.limit for check in GAPS)
+
+
 def test_a_wrong_value_fails_its_check(solved, monkeypatch):
     value = solved.value
     monkeypatch.setattr(solved, "value", lambda t, z: 1.05 * value(t, z))
-    assert failed(solved) == {"value_gap"}
+    assert failed(solved) == {"value_error_estimate"}
 
 
 def test_a_wrong_crowd_fails_its_check(solved, monkeypatch):
     monkeypatch.setattr(solved, "particles", 1.5 * solved.particles)
-    assert failed(solved) == {"crowd_gap"}
+    assert failed(solved) == {"crowd_error_estimate"}
 
 
 def test_a_wrong_control_fails_its_check(solved, monkeypatch):
-    control = solved.control
-    monkeypatch.setattr(solved, "control", lambda t, z: 0.6 * control(t, z))
-    assert "response_gap" in failed(solved)
+    control = solved.networks.control
+    monkeypatch.setattr(solved.networks, "control", lambda t, z: 0.95 * control(t, z))
+    assert failed(solved) == {"control_error_estimate"}
 
 
 def test_the_simulated_cost_is_the_optimum_within_its_error(solved):
@@ -109,7 +117,8 @@ def test_every_run_that_is_five_percent_off_fails(max_steps):
     off = 0
     for build in (*KINDS, *AWKWARD.values(), mfg.LQ2, mfg.LQ3, mfg.SystemicRisk, mfg.OptimalExecution):
         solved = trained(game := build(), max_steps=max_steps)
-        if not score(solved, game.reference(), final=False)["re1"] <= 0.05:
+        truth = true_errors(solved)
+        if not (truth["control"] <= 0.05 and truth["value"] <= 0.05):
             off += 1
             assert failed(solved), type(game).__name__
     print(f"\nFIGURES {off} runs of {max_steps} iterations were more than 5% off")

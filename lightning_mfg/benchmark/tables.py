@@ -10,7 +10,7 @@ from matplotlib.ticker import NullFormatter
 
 from lightning_mfg.benchmark.cases import CASES, RECIPES
 from lightning_mfg.benchmark.runs import RESULT
-from lightning_mfg.games.published import PUBLISHED
+from lightning_mfg.games.published import PUBLISHED, RC_NOTE
 from lightning_mfg.report.style import Picture, styled
 from lightning_mfg.training.folder import replacing, write_text
 
@@ -20,7 +20,9 @@ _ERRORS = {
     "re_inf": "RE∞",
     "rc": "\\|RC\\|",
     "rc_stderr": "RC's s.e.",
+    "rc_paper": "\\|RC\\|, paper's way",
     "control_error": "control",
+    "mean_error": "mean",
 }
 _COSTS = {"peak_memory_mb": "MB", "seconds": "s"}
 Row = dict[str, Any]
@@ -69,11 +71,21 @@ def _figures(row: Row, digits: int = 1) -> list[str]:
     cells = []
     for key in (*_ERRORS, *_COSTS):
         mean, sd = row["mean"].get(key), row["sd"].get(key)
-        spread = f" ({sd:.{digits}e})" if sd is not None and key in ("re1", "re_inf", "rc") else ""
+        spread = (
+            f" ({sd:.{digits}e})" if sd is not None and key in ("re1", "re_inf", "rc", "rc_paper") else ""
+        )
         cells.append(
             "–" if mean is None else f"{mean:,.0f}" if key in _COSTS else f"{mean:.{digits}e}{spread}"
         )
     return [cell.replace("e-0", "e-") for cell in cells]
+
+
+def _under_own_estimator(published: Row) -> Row:
+    """The paper's RC goes in the column of the estimator that gave it."""
+    return {
+        name: {"rc_paper" if key == "rc" else key: x for key, x in figures.items()}
+        for name, figures in published.items()
+    }
 
 
 def _accuracy_table(rows: list[Row]) -> str:
@@ -84,11 +96,12 @@ def _accuracy_table(rows: list[Row]) -> str:
         passed = f"{sum(run['metrics']['converged'] for run in row['runs'])} of {len(row['runs'])}"
         lines.append([CASES[row["game"]].title, row["recipe"], *_figures(row), passed])
         if row["published"] and following["game"] != row["game"]:
-            lines.append(["", "*published*", *_figures(row["published"], 2), ""])
+            lines.append(["", "*published*", *_figures(_under_own_estimator(row["published"]), 2), ""])
     machines = "; ".join(dict.fromkeys(run["hardware"] for row in rows for run in row["runs"]))
     return (
         _table(["game", "recipe", *_ERRORS.values(), *_COSTS.values(), "converged"], lines)
         + f"\nMeans over seeds, with SDs in brackets. Measured on {machines}. Published on 8 × RTX 4090.\n"
+        + f"{RC_NOTE}\n" * any(row["published"] for row in rows)
     )
 
 

@@ -1,11 +1,12 @@
-"""Monte Carlo estimates, and the random streams that make them repeatable."""
+"""Monte Carlo estimates, the random streams that make them repeatable, and small tools for both."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,34 @@ def own_stream(device: torch.device, *keys: int) -> Iterator[None]:
         yield
 
 
+def new_seed() -> int:
+    """A key for `own_stream`, drawn from the present stream."""
+    return int(torch.randint(2**62, (), device="cpu"))
+
+
 def sample_size(dim: int, most: int, max_steps: int) -> int:
     """How many paths a check can afford: fewer in many dimensions, and fewer after a short run."""
     size = min(most, most * 128 // dim) * min(1, max_steps / 500)
     return max(most // 16, int(size)) // 16 * 16
+
+
+def mean_square(x: Tensor) -> Tensor:
+    """Over the first axis."""
+    return x.square().mean(0)
+
+
+def with_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """A function that gives one number a row, and each row's gradient."""
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        result = function(x)
+        if not result.requires_grad:
+            return result, torch.zeros_like(x)
+        (slope,) = torch.autograd.grad(result.sum(), x, allow_unused=True, materialize_grads=True)
+    return result.detach(), slope
+
+
+def locate(times: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    """For each t, the last of the rising `times` before it, and how far it is on the way to the next."""
+    before = (torch.searchsorted(times, t.contiguous(), right=True) - 1).clamp(0, len(times) - 2)
+    return before, ((t - times[before]) / (times[before + 1] - times[before])).clamp(0, 1)

@@ -1,105 +1,144 @@
-"""Whether to trust a solution, from three checks that need no reference."""
+"""Whether to trust a solution, from estimates that need no reference; and if not, what to try."""
 
-from collections.abc import Mapping
+import math
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from lightning_mfg.evaluation.estimate import own_stream, sample_size
-from lightning_mfg.evaluation.exploitability import best_response, gain, own_crowd, response_settings
-from lightning_mfg.method.crowd import LevelCrowd
+from lightning_mfg.evaluation.accuracy.estimates import Assessment, Clues, is_finite
+from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.method.equilibrium import Equilibrium
-from lightning_mfg.method.paths import quiet_costs
 from lightning_mfg.method.ranks import ALONE, Ranks
-from lightning_mfg.method.sampling import stratified_starts
+
+Metrics = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Check:
-    """One figure of `metrics.json`, the most that it may be, and what to try when it is more."""
+    """One figure of `metrics.json`, and the most that it may be."""
 
     key: str
     title: str
     limit: float
-    advice: str
 
-    def passes(self, metrics: Mapping[str, Any]) -> bool:
+    def passes(self, metrics: Metrics) -> bool:
         figure = metrics.get(self.key)
         return figure is not None and figure <= self.limit
 
+    def sentence(self, metrics: Metrics) -> str:
+        """The figure in plain words, with no full stop."""
+        figure = metrics.get(self.key)
+        if figure is None or not math.isfinite(figure):
+            return f"{self.title}: not finite" if self in GAPS else f"the error of {self.title} is not finite"
+        if self in GAPS:
+            return f"{self.title}: {percent(figure)}"
+        if figure > 1:  # One Newton step cannot tell how far beyond.
+            return f"{self.title} is off by more than 100%"
+        return f"{self.title} is {'within' if self.passes(metrics) else 'off by'} about {percent(figure)}"
 
-CHECKS = (
-    Check(
-        "value_gap",
-        "value against simulated cost",
-        0.02,
-        "Raise --trainer.max_steps. If that does not help, raise --model.width or --model.time_steps.",
-    ),
-    Check(
-        "crowd_gap",
-        "crowd against fresh paths",
-        0.05,
-        "Raise --trainer.max_steps. If the crowd swings from one check to the next, raise --model.damping.",
-    ),
-    Check(
-        "response_gap",
-        "gain of a quick best response",
-        0.01,
-        "Raise --trainer.max_steps. If that does not help, raise --data.batch_size or --model.width.",
-    ),
+
+# A run that is 5% off must fail, and one within 1% must pass: the limit leaves a factor of 2 on either side.
+CONTROL = Check("control_error_estimate", "the control", 0.025)
+VALUE = Check("value_error_estimate", "the value", 0.025)
+# What the crowd's error does to the other two is counted in them.
+CROWD = Check("crowd_error_estimate", "the crowd", 0.05)
+CHECKS = (CONTROL, VALUE, CROWD)
+# These decided the verdict of version 0.1.0, whose runs have no others.
+GAPS = (
+    Check("value_gap", "value against simulated cost", 0.02),
+    Check("crowd_gap", "crowd against fresh paths", 0.05),
+    Check("response_gap", "gain of a best response", 0.01),
 )
-_PATHS_PER_START, _RESPONSE_SHARE = 4, 0.05
+
+# By cause. Settings are written as flags, and `as_keywords` restates them for Python.
+_ADVICE = {
+    "overflow": "A simulation under the learnt control gave numbers that are not finite. Lower "
+    "--model.learning_rate, and look for overflow in the game, or a logarithm or root outside its domain.",
+    "partners": "A cost is nonlinear in `pairwise` or `expect`, and so few partners bias it. Raise "
+    "--data.partners, or widen the kernel.",
+    "time_step": "The state moves too far within one time step. Raise --model.time_steps, and "
+    "--trainer.max_steps with it.",
+    "sampling": "The solution fits its own particles, but the game magnifies their sampling error. Raise "
+    "--data.num_particles and --data.group_size.",
+    "crowd": "The learnt crowd is not yet the one that the control makes. Raise --trainer.max_steps. If the "
+    "cost swings from one score to the next, raise --model.damping.",
+    "control": "The control is not yet the best one for the learnt value. Raise --trainer.max_steps. If that "
+    "does not help, raise --data.batch_size or --model.width.",
+    "value": "The learnt value, or its slope, is not yet that of the control's true cost. Raise "
+    "--trainer.max_steps. If that does not help, raise --model.width, or smooth the costs' jumps and kinks.",
+}
+_OLD_ADVICE = (
+    "Raise --trainer.max_steps. `lightning-mfg validate` estimates the errors and finds their cause."
+)
+_STIFF = 0.25  # With a step this long for the dynamics, the particles' variance is about 1% off.
+_BIASED = 0.05  # As a share of the value's spread.
+_EXPLAINS = 0.5  # A cause is named if it alone gives this share of the error.
 
 
 def judge(solved: Equilibrium, ranks: Ranks = ALONE) -> dict[str, Any]:
-    """The checks' figures and `converged`, for `metrics.json`. All ranks must call it."""
-    game, run = solved.game, solved.settings
-    paths = sample_size(game.state_dim, 512, run.max_steps)
-    settings = response_settings(solved, max(min(50, run.max_steps), round(_RESPONSE_SHARE * run.max_steps)))
-    with own_stream(game.device, 6, ranks.rank):
-        value_gap, unit = _value_gap(solved, paths, 2 * run.time_steps)
-        if CHECKS[0].limit / 2 < value_gap < 4 * CHECKS[0].limit:
-            # In a stiff game a gap of this size can be the simulation's own.
-            value_gap, unit = _value_gap(solved, paths, 8 * run.time_steps)
-        crowd, fresh = own_crowd(game, solved.control, settings, 4 * paths)
-        crowd_gap = _crowd_gap(solved, crowd, fresh)
-        response = best_response(game, crowd, settings, solved)
-    response_gap = gain(solved.control, response, crowd, paths, ranks.rank).value / unit
-    figures = ranks.mean([torch.stack([value_gap, crowd_gap.double(), response_gap])])[0].tolist()
-    metrics: dict[str, Any] = {check.key: figure for check, figure in zip(CHECKS, figures, strict=True)}
-    return {"converged": all(check.passes(metrics) for check in CHECKS), **metrics}
+    """For `metrics.json`: `converged`, the figures, and any `cause_<name>`. All ranks must call it."""
+    device, keys = solved.game.device, [check.key for check in (*CHECKS, *GAPS)]
+
+    def shared(own: Sequence[float]) -> list[float]:
+        return ranks.mean([torch.tensor(own, device=device, dtype=torch.float64)])[0].tolist()
+
+    with torch.inference_mode(False), torch.no_grad(), own_stream(device, 6, ranks.rank):
+        if shared([is_finite(solved)]) != [1]:
+            return {"converged": False, **dict.fromkeys(keys, math.nan), "cause_overflow": True}
+        assessment = Assessment(solved)
+        figures = dict(zip(keys, shared(assessment.figures()), strict=True))
+        converged = all(check.passes(figures) for check in CHECKS)
+        causes = [] if converged else _causes(figures, Clues(*shared(assessment.clues())))
+    return {"converged": converged, **figures, **{f"cause_{cause}": True for cause in causes}}
 
 
-@torch.no_grad()
-def _value_gap(solved: Equilibrium, paths: int, steps: int) -> tuple[Tensor, Tensor]:
-    """RE1, with the simulated cost from each start in place of the exact value; and the size of the costs."""
-    game = solved.game
-    starts = stratified_starts(game, paths // _PATHS_PER_START)
-    repeated = starts.repeat(_PATHS_PER_START, 1)
-    costs = quiet_costs(game, solved.control, solved.crowd, solved.value, repeated, steps)
-    variances, costs = torch.var_mean(costs.view(_PATHS_PER_START, -1), 0)
-    unit = costs.abs().mean()
-    if solved.settings.network == "shaped":
-        # A large constant in the costs must not hide an error, nor costs that cancel magnify one.
-        variation = solved.networks.scales.value.double()
-        unit = unit.clamp(0.05 * variation, 20 * variation)
-    gaps = solved.value(game.time(0), starts) - costs
-    # The paths' own noise explains a part of the gaps' square. Some of it is left in, to err towards failing.
-    noise = 0.8 * variances.mean() / _PATHS_PER_START / gaps.square().mean().clamp_min(1e-300)
-    return gaps.abs().mean() * (1 - noise).clamp_min(0.04).sqrt() / unit, unit
+def checks_in(metrics: Metrics) -> list[Check]:
+    """The checks that these metrics were judged by."""
+    return [c for c in CHECKS if c.key in metrics] or [c for c in GAPS if c.key in metrics]
 
 
-def _crowd_gap(solved: Equilibrium, crowd: LevelCrowd, fresh: Tensor) -> Tensor:
-    """The largest distance between the two crowds' means or spreads, beyond what chance explains."""
-    kept = solved.particles
-    spreads = [(x - x.mean(1, keepdim=True)).abs_().mean(1) for x in (kept, fresh)]
-    size = (spreads[1].square().mean(0) + crowd.means.var(0)).sqrt()
-    size = torch.maximum(size, 1e-3 * crowd.means.abs().amax(0)).clamp_min(1e-30)
-    # Mirrored pairs count as one draw.
-    chance = (
-        2.5 * (2 / solved.counts + 2 / fresh.shape[1]).sqrt() * (spreads[1] / size).square().mean(1).sqrt()
-    )
-    gaps = torch.stack([solved.crowd.means - crowd.means, spreads[0] - spreads[1]]) / size
-    return (gaps.square().mean(2).sqrt() - chance).clamp_min(0).max()
+def advice(metrics: Metrics) -> list[str]:
+    """What to try, for each cause of a failure. Settings are named by their flags."""
+    found = [text for cause, text in _ADVICE.items() if metrics.get(f"cause_{cause}")]
+    failed = not all(check.passes(metrics) for check in checks_in(metrics))
+    return found or [_OLD_ADVICE] * failed
+
+
+def as_keywords(text: str) -> str:
+    """The text, with each flag in it restated as an argument of `solve`."""
+    text = text.replace("--trainer.max_steps", "max_steps")
+    text = re.sub(r"--(\w+)\.(\w+) (\d+-\w+)", r'\1={"\2": "\3"}', text)
+    return re.sub(r"--(\w+)\.(\w+)", r'\1={"\2": ...}', text)
+
+
+def percent(share: float) -> str:
+    """To two digits, and with no exponent."""
+    if share <= 0:
+        return "0%"
+    digits = 1 - math.floor(math.log10(100 * share))
+    return f"{round(100 * share, digits):,.{max(digits, 0)}f}%"
+
+
+def _causes(figures: Mapping[str, float], clues: Clues) -> list[str]:
+    """The likely causes of the checks that failed."""
+    causes = ["partners"] * (clues.partner_bias > _BIASED)
+    if not all(math.isfinite(figures[check.key]) for check in CHECKS):
+        return causes or ["overflow"]
+    control, value, crowd = (figures[check.key] for check in CHECKS)
+    from_crowd = not CROWD.passes(figures)
+    if not CONTROL.passes(figures):
+        if clues.control_in_learnt_crowd < _EXPLAINS * control:
+            from_crowd = True
+        else:
+            causes.append("control" if clues.control_against_value > _EXPLAINS * control else "value")
+    elif not VALUE.passes(figures):
+        if clues.value_in_learnt_crowd < _EXPLAINS * value:
+            from_crowd = True
+        else:
+            causes.append("value")
+    if from_crowd and not causes:
+        causes.append("sampling" if crowd < clues.crowd_sampling_error / 2 else "crowd")
+    return causes + ["time_step"] * (clues.step_times_stiffness > _STIFF)

@@ -8,6 +8,10 @@ from lightning_mfg.games import BUILT_IN
 from lightning_mfg.problem.game import Game, arguments_of
 
 _KEYS = ("re1", "re_inf", "rc")
+RC_NOTE = (
+    "The paper takes its RC from 256 plain Euler paths, whose sampling error and bias give even an exact "
+    "solution about 1e-2. Compare it with RC taken the paper's way. The other RC is free of both."
+)
 
 
 @dataclass(frozen=True)

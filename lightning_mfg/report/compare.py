@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from lightning_mfg.evaluation.verdict import CHECKS
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game, arguments_of
 from lightning_mfg.report import summary
@@ -135,7 +136,8 @@ def _verdict(runs: Sequence[summary.Metrics], names: Sequence[str]) -> Html:
 
 
 def _table(runs: Sequence[summary.Metrics], names: Sequence[str]) -> Html:
-    keys = [key for key in summary.HEADLINES if any(key in metrics for metrics in runs)]
+    titles = {check.key: f"Estimated error of {check.title}" for check in CHECKS} | summary.HEADLINES
+    keys = [key for key in titles if any(key in metrics for metrics in runs)]
     rows = [
         [name, summary.WORDS[metrics.get("converged")]]
         + [summary.number(metrics.get(key, "–"), 5 if key == "cost" else 3) for key in keys]
@@ -143,6 +145,6 @@ def _table(runs: Sequence[summary.Metrics], names: Sequence[str]) -> Html:
     ]
     return tag(
         "div",
-        table(rows, ["Run", "Verdict", *(summary.HEADLINES[key] for key in keys)]),
+        table(rows, ["Run", "Verdict", *(titles[key] for key in keys)]),
         class_="card scroll",
     )

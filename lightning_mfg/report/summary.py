@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_mfg.evaluation.verdict import CHECKS, Check
+from lightning_mfg.evaluation.verdict import CHECKS, Check, advice, as_keywords, checks_in
 from lightning_mfg.problem.game import Game, arguments_of
 from lightning_mfg.report.markup import Html, table, tag
 from lightning_mfg.report.series import drawable, mean_and_sd
@@ -21,9 +21,11 @@ HEADLINES = {
     "re_inf": "RE∞",
     "rc": "RC",
     "control_error": "Control error",
+    "mean_error": "Mean error",
     "iterations": "Iterations",
     "seconds": "Seconds",
 }
+_FLAG = r"--[\w.]*\w"
 TONES = {True: "pass", False: "fail", None: "open"}
 WORDS = {True: "Converged", False: "Not converged", None: "No verdict"}
 
@@ -48,36 +50,33 @@ def header(game: Game, extra: str = "") -> Html:
 
 def verdict(metrics: Metrics) -> Html:
     converged = metrics.get("converged")
-    checks = sorted((check for check in CHECKS if check.key in metrics), key=lambda c: c.passes(metrics))
+    checks = sorted(checks_in(metrics), key=lambda c: c.passes(metrics))
     if converged is None:
         lead = "This run was not judged. The checks come at the end of a fit: resume it, and let it finish."
     elif converged:
-        lead = "Every check passed. None of them needs a reference."
+        lead = "Every check passed."
     else:
         lead = "Do not rely on this solution yet."
-        if any(
-            key in metrics and number(metrics[key]) == "not finite"
-            for key in ("cost", *(c.key for c in CHECKS))
-        ):
-            lead += (
-                " Its numbers are not finite: lower --model.learning_rate, and look for overflow in the game."
-            )
+    if set(checks) & set(CHECKS):
+        lead += " The errors are estimated with no reference, over all times, where the crowd goes."
+    elif checks:
+        lead += " This run has only the checks of version 0.1.0, which a wrong control can pass."
+        lead += " `lightning-mfg validate` estimates its errors."
     items = [_check(check, metrics) for check in checks]
+    if tips := _tips(metrics):
+        items.append(tag("li", tag("b", "What to try"), *tips, class_=TONES[False]))
     return verdict_box(converged, WORDS[converged], lead, items)
 
 
 def verdict_box(converged: bool | None, title: str, lead: str, items: Sequence[Html]) -> Html:
-    inside = tag("h2", title), tag("p", *_with_flags(lead)), tag("ul", *items) if items else ""
+    inside = tag("h2", title), tag("p", *_with_code(lead)), tag("ul", *items) if items else ""
     return tag("section", *inside, class_=f"verdict {TONES[converged]}", id="verdict")
 
 
 def failures(metrics: Metrics) -> list[Html]:
-    """A line for each failed check, with its advice."""
-    return [
-        tag("p", f"{_capital(check.title)}: {_against_limit(check, metrics)}. ", *_with_flags(check.advice))
-        for check in CHECKS
-        if check.key in metrics and not check.passes(metrics)
-    ]
+    """A line for each failed check, and then what to try."""
+    failed = [check for check in checks_in(metrics) if not check.passes(metrics)]
+    return [tag("p", f"{_capital(c.sentence(metrics))} ({_limit(c)}).") for c in failed] + _tips(metrics)
 
 
 def tiles(runs: Sequence[Metrics]) -> Html:
@@ -89,7 +88,7 @@ def tiles(runs: Sequence[Metrics]) -> Html:
             continue
         if len(runs) == 1:
             value, error = values[0], runs[0].get(f"{key}_stderr")
-            note = "" if error is None else f"± {number(error, 2)} s.e."
+            note = "" if error is None else f"± {number(error, 2)} from sampling alone"
         else:
             kept = drawable(values)
             value, sd = map(float, mean_and_sd(kept))
@@ -127,20 +126,30 @@ def _check(check: Check, metrics: Metrics) -> Html:
     passed = check.passes(metrics)
     return tag(
         "li",
-        tag("span", tag("b", "✓ Passed: " if passed else "✗ Failed: "), check.title),
-        tag("span", _against_limit(check, metrics), class_="muted"),
-        "" if passed else tag("p", *_with_flags(check.advice)),
+        tag("span", tag("b", "✓ Passed: " if passed else "✗ Failed: "), check.sentence(metrics)),
+        tag("span", _limit(check), class_="muted"),
         class_=TONES[passed],
     )
 
 
-def _against_limit(check: Check, metrics: Metrics) -> str:
-    return f"{number(metrics[check.key])} (limit {check.limit:g})"
+def _tips(metrics: Metrics) -> list[Html]:
+    """A page does not know how its run was started, so it names the settings both ways."""
+    tips = advice(metrics)
+    flags = dict.fromkeys(re.findall(_FLAG, " ".join(tips)))
+    keywords = [part for flag in flags for part in (", ", tag("code", as_keywords(flag)))][1:]
+    in_python = [tag("p", "In Python, these are arguments of solve: ", *keywords, ".", class_="muted")]
+    return [tag("p", *_with_code(tip)) for tip in tips] + in_python * bool(flags)
+
+
+def _limit(check: Check) -> str:
+    return f"limit {100 * check.limit:g}%"
 
 
 def _capital(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _with_flags(text: str) -> list[str]:
-    return [tag("code", part) if part.startswith("--") else part for part in re.split(r"(--[\w.]*\w)", text)]
+def _with_code(text: str) -> list[str]:
+    """Flags, and what stands between backticks, set as code."""
+    parts = re.split(f"({_FLAG}|`[^`]+`)", text)
+    return [tag("code", part.strip("`")) if number % 2 else part for number, part in enumerate(parts)]

@@ -4,11 +4,12 @@ import re
 import shlex
 import shutil
 import sys
+import textwrap
 from pathlib import Path
 from typing import Any
 
-from lightning_mfg.evaluation.verdict import CHECKS
-from lightning_mfg.games.published import published_row
+from lightning_mfg.evaluation.verdict import advice, as_keywords, checks_in
+from lightning_mfg.games.published import RC_NOTE, published_row
 from lightning_mfg.problem.game import Game
 from lightning_mfg.training.folder import CONFIG, LAST, METRICS, REPORT
 from lightning_mfg.training.game_spec import describe
@@ -17,9 +18,11 @@ _ERRORS = {
     "re1": "RE1",
     "re_inf": "RE∞",
     "rc": "RC",
+    "rc_paper": "RC, paper's way",
     "control_error": "control error",
     "mean_error": "mean error",
 }
+_WIDTH = 100
 
 
 def say(text: str) -> None:
@@ -32,10 +35,12 @@ def say(text: str) -> None:
     print(text, flush=True)
 
 
-def closing_table(game: Game, metrics: dict[str, Any], folder: Path, rounding: str | None) -> str:
-    return "\n".join(
-        ["", *_scores(game, metrics), "", *_verdict(metrics, rounding), "", *_files(metrics, folder)]
-    )
+def closing_table(
+    game: Game, metrics: dict[str, Any], folder: Path, rounding: str | None, *, python: bool = False
+) -> str:
+    """With `python`, advice names the arguments of `solve`, and else the flags."""
+    parts = _verdict(metrics, rounding, python), _scores(game, metrics), _files(metrics, folder)
+    return "".join("\n" + "\n".join(part) + "\n" for part in parts).removesuffix("\n")
 
 
 def resume_command(game: Game, folder: Path) -> str:
@@ -52,28 +57,40 @@ def resume_command(game: Game, folder: Path) -> str:
 
 def _scores(game: Game, metrics: dict[str, Any]) -> list[str]:
     paper = published_row(game)
+    # The paper's RC belongs beside the figure from its own estimator, which is of use nowhere else.
+    theirs = {"rc_paper" if key == "rc" else key: x for key, x in paper.means.items()} if paper else {}
+    errors = [(key, title, ".2e") for key, title in _ERRORS.items() if paper or key != "rc_paper"]
     rows = [("", "this run", "the paper" if paper else "")]
-    for key, title, form in [
-        *((key, title, ".2e") for key, title in _ERRORS.items()),
-        ("cost", "cost", ".6g"),
-    ]:
+    for key, title, form in [*errors, ("cost", "cost", ".6g")]:
         if key in metrics:
             error = f" ± {_figure(metrics[f'{key}_stderr'], '.1e')}" if f"{key}_stderr" in metrics else ""
-            theirs = f"{paper.means[key]:.2e}" if paper and key in paper.means else ""
-            rows.append((title, _figure(metrics[key], form) + error, theirs))
-    lines = [f"  {title:<15}{ours:<24}{theirs}".rstrip() for title, ours, theirs in rows]
-    return lines + ["  The errors are against the grid reference."] * bool(metrics.get("grid_reference"))
+            rows.append(
+                (title, _figure(metrics[key], form) + error, f"{theirs[key]:.2e}" if key in theirs else "")
+            )
+    notes = ["The errors are against the grid reference."] * bool(metrics.get("grid_reference"))
+    notes += ["Each ± is the simulation's sampling error alone. For the accuracy, see the estimates above."]
+    notes += [RC_NOTE] * ("rc_paper" in theirs)
+    lines = [f"  {title:<17}{ours:<24}{published}".rstrip() for title, ours, published in rows]
+    return lines + [_paragraph(note) for note in notes]
 
 
-def _verdict(metrics: dict[str, Any], rounding: str | None) -> list[str]:
-    failed = [check for check in CHECKS if not check.passes(metrics)]
-    lines = [f"NOT converged: {len(failed)} of {len(CHECKS)} checks failed." if failed else "Converged."]
-    for check in CHECKS:
-        figure = _figure(metrics.get(check.key), ".1e")
+def _verdict(metrics: dict[str, Any], rounding: str | None, python: bool) -> list[str]:
+    checks = checks_in(metrics)
+    failed = [check for check in checks if not check.passes(metrics)]
+    lead = f"NOT converged: {len(failed)} of {len(checks)} checks failed." if failed else "Converged."
+    lines = [f"{lead} Estimated with no reference, over all times, where the crowd goes:"]
+    for check in checks:
         state = "FAILED" if check in failed else "ok"
-        lines.append(f"  {state:<8}{check.title:<32}{figure} (limit {check.limit:g})")
-        lines += [f"          {check.advice}"] * (check in failed)
-    return lines + [f"  {rounding}"] * bool(failed and rounding)
+        lines.append(f"  {state:<8}{check.sentence(metrics):<40} (limit {100 * check.limit:g}%)")
+    tips = advice(metrics) + ([rounding] if failed and rounding else [])
+    return lines + [_paragraph(as_keywords(tip) if python else tip) for tip in tips]
+
+
+def _paragraph(text: str) -> str:
+    """Indented and wrapped, with no break within a flag or an argument, nor between it and its verb."""
+    text = re.sub(r'(?<=":) | (?=--|\w+=|max_steps)', "\0", text)
+    lines = textwrap.wrap(text, _WIDTH, break_on_hyphens=False, break_long_words=False)
+    return "\n".join(f"  {line}" for line in lines).replace("\0", " ")
 
 
 def _files(metrics: dict[str, Any], folder: Path) -> list[str]:

@@ -1,0 +1,77 @@
+"""How large the simulations may be, so that the estimates add a small share to a run of any length."""
+
+import math
+from dataclasses import dataclass, replace
+
+from lightning_mfg.method.settings import Settings
+
+# At this length of run, and in few dimensions, the sizes are the next two.
+_USUAL_ITERATIONS, _STARTS_PER_TIME, _AGENTS = 2000, 32, 2048
+_FEWEST_STARTS, _FEWEST_AGENTS = 2, 32
+_MOST_EFFORT = 4.0  # Beyond this, the simulations' noise is far below any error that matters.
+_LEAST_EFFORT, _TRIAL_ITERATIONS = 0.25, 100  # Only a run that is shorter than the second gets less.
+_DOUBLING_DIMENSION = 100  # Here a state costs the networks about twice what it does in one dimension.
+# The steps are of second order, and are cut where a game is stiff, so half as many as training's will do.
+_FEWEST_STEPS, _SHARE_OF_STEPS, _FINE_FROM_ITERATIONS = 6, 0.5, 200
+_USUAL_TIME_STEPS = 100  # A run with fewer is judged as finely as this, so that their error shows.
+_CENSUS_NUMBERS, _LARGEST_CENSUS = 2**26, 2**21  # Half a second of drawing, or a mean that is good to 1e-3.
+_PARTNER_FACTOR, _NONLINEAR_FACTOR = 2, 8  # Times training's partners, and again where their number matters.
+_ROUGH_REPEATS = 6
+_MOST_FEEDBACK_ROUNDS, _ITERATIONS_PER_ROUND = 5, 100
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The sizes of one replicate.
+
+    Attributes:
+        steps: Time steps over the horizon, before any are added where the game is stiff.
+        starts: States at each of the times at which the errors are sampled.
+        repeats: Paths from each start.
+        agents: The size of a fresh crowd, a power of two.
+        partners: Those of them that `pairwise` sees at a time.
+        census: Initial states that are drawn to find their mean.
+        rounds: The most crowds that are simulated to follow the feedback through the crowd.
+    """
+
+    steps: int
+    starts: int
+    repeats: int
+    agents: int
+    partners: int
+    census: int
+    rounds: int
+
+
+def budget_for(settings: Settings, dim: int) -> Budget:
+    effort = min(settings.max_steps / _USUAL_ITERATIONS, _MOST_EFFORT)
+    share_of_steps = _SHARE_OF_STEPS * min(1.0, settings.max_steps / _FINE_FROM_ITERATIONS)
+    # With few rows a step's cost is mostly its overhead, so a short run would gain little from fewer still.
+    rows = max(effort, _LEAST_EFFORT * min(1, settings.max_steps / _TRIAL_ITERATIONS))
+    rows /= math.sqrt(1 + dim / _DOUBLING_DIMENSION)
+    return Budget(
+        steps=max(_FEWEST_STEPS, round(share_of_steps * max(settings.time_steps, _USUAL_TIME_STEPS))),
+        starts=max(_FEWEST_STARTS, round(_STARTS_PER_TIME * rows)),
+        repeats=1,
+        agents=max(_FEWEST_AGENTS, 2 ** round(math.log2(_AGENTS * rows / math.sqrt(1 + dim / 10)))),
+        partners=settings.partners * _PARTNER_FACTOR,
+        census=round(min(1.0, effort) * min(_CENSUS_NUMBERS / dim, _LARGEST_CENSUS)),
+        rounds=min(_MOST_FEEDBACK_ROUNDS, 1 + settings.max_steps // _ITERATIONS_PER_ROUND),
+    )
+
+
+def with_more_work(budget: Budget, factor: float) -> Budget:
+    """Where a start costs more than usual, as in a stiff game, fewer starts pay for most of that."""
+    starts = round(budget.starts / factor**0.75)
+    return replace(budget, starts=max(_FEWEST_STARTS, starts))
+
+
+def with_more_paths(budget: Budget) -> Budget:
+    """For jumps, which a path meets by chance. That noise falls faster with paths than with starts."""
+    return replace(budget, repeats=_ROUGH_REPEATS, starts=max(_FEWEST_STARTS, budget.starts // 2))
+
+
+def with_more_partners(budget: Budget) -> Budget:
+    """For a cost that is nonlinear in its partners, whose bias falls as their number rises."""
+    starts = max(_FEWEST_STARTS, budget.starts // 2)
+    return replace(budget, partners=_NONLINEAR_FACTOR * budget.partners, starts=starts)

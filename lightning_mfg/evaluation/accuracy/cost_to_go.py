@@ -1,0 +1,178 @@
+"""What following the learnt control truly costs from each start, less what v says, and the slope of that.
+
+By Itô's formula the difference is the expected integral of the residual R along the path, plus the mismatch
+g − v(T⁻) at its end. Both vanish for the exact solution, so a path's noise and its time step only multiply
+the error that is being measured.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_mfg.evaluation.accuracy.learnt import Learnt
+from lightning_mfg.evaluation.accuracy.smoothness import Smoothness
+from lightning_mfg.evaluation.accuracy.starts import Starts
+from lightning_mfg.evaluation.accuracy.timeline import Timeline
+from lightning_mfg.evaluation.estimate import new_seed, own_stream, with_slope
+from lightning_mfg.method.sampling import signs
+from lightning_mfg.problem.population import Crowd
+
+# (t, z, u, noise, step) → a cost per unit of time, as `Learnt.residual` in a given crowd.
+Rate = Callable[[Tensor, Tensor, Tensor, Tensor, float], Tensor]
+_NOISES_PER_STEP = 2
+# Differences reach half as far as the noise has carried a path, which adds a quarter to its variance.
+_WIDTH, _WIDTH_LIMITS = 0.5, (0.02, 0.25)  # The limits are in scales of the state.
+_TERMINAL_DIFFERENCES = 24
+
+
+class Excess(NamedTuple):
+    """At each start, a cost to go, (n,), and its slope in z, (n, d).
+
+    `bend`, (n, d), is its curvature times the start's own shock. Only a control in σ needs that.
+    """
+
+    value: Tensor
+    slope: Tensor
+    bend: Tensor
+
+    def plus(self, other: "Excess") -> "Excess":
+        return Excess(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+class Paths:
+    """`repeats` paths from each start, under the learnt control in a given crowd.
+
+    Where σ depends on the control each has a twin on common noise, and the two begin on either side of the
+    start, along the shock of `first_noise`. Only the states are kept: the way back takes each step again.
+    """
+
+    def __init__(
+        self,
+        learnt: Learnt,
+        timeline: Timeline,
+        starts: Starts,
+        crowd: Crowd,
+        smoothness: Smoothness,
+        repeats: int,
+    ) -> None:
+        self.learnt, self.timeline, self.crowd, self.smoothness = learnt, timeline, crowd, smoothness
+        self.game = game = learnt.game
+        self.seed, self.repeats, self.copies = new_seed(), repeats, 1 + learnt.controls_noise
+        self.first_noise = signs(game, len(starts.z), game.noise_dim)
+        self.signs = self._copied(signs(game, repeats * len(starts.z), game.noise_dim))
+        self.began, points = starts.t.repeat_interleave(repeats * self.copies, 0), starts.z[:, None]
+        self.reach = math.sqrt(game.horizon / learnt.levels)
+        if learnt.controls_noise:
+            shock = self.reach * game.shock(
+                game.diffusion(starts.t, starts.z, starts.u, crowd), self.first_noise
+            )
+            points = torch.stack([starts.z + shock, starts.z - shock], 1)
+        points = points.repeat_interleave(repeats, 0).flatten(0, 1)
+        joining = dict(zip(timeline.first_steps, points.chunk(starts.shape[0]), strict=True))
+        self.states, z = [], points[:0]
+        for number in range(timeline.steps):
+            z = torch.cat([z, joining[number]]) if number in joining else z
+            self.states.append(z)
+            with own_stream(game.device, self.seed, number):
+                z = self._step(number, z)[0]
+        self.ends = z
+
+    def excess(self) -> Excess:
+        """V − v, where V is the cost to go in the paths' own crowd."""
+        learnt, game, end = self.learnt, self.game, self.game.time(self.game.horizon)
+        return self._sum(
+            partial(learnt.residual, self.crowd),
+            lambda z: game.terminal_cost(z, self.crowd) - learnt.value(end.expand(len(z), 1), z),
+        )
+
+    def change(self, other: Crowd) -> Excess:
+        """How V changes in another crowd, to first order."""
+        learnt, game, own, span = self.learnt, self.game, self.crowd, self.reach**2
+
+        def rate(t: Tensor, z: Tensor, u: Tensor, noise: Tensor, step: float) -> Tensor:
+            if learnt.crowd_in_noise:
+                return learnt.residual(other, t, z, u, noise, step) - learnt.residual(
+                    own, t, z, u, noise, step
+                )
+            costs = game.running_cost(t, z, u, other) - game.running_cost(t, z, u, own)
+            if not learnt.crowd_in_drift:
+                return costs
+            # Two values of v give its slope along the change of the drift, where two residuals take ten.
+            offset = span / 2 * (game.drift(t, z, u, other) - game.drift(t, z, u, own))
+            after, before = learnt.value(t, torch.cat([z + offset, z - offset])).chunk(2)
+            return costs + (after - before) / span
+
+        return self._sum(rate, lambda z: game.terminal_cost(z, other) - game.terminal_cost(z, own))
+
+    def _sum(self, rate: Rate, final: Callable[[Tensor], Tensor]) -> Excess:
+        """The integral of a rate plus a final term, and its slope at the start, by the steps' adjoint."""
+        game = self.game
+        if self.smoothness.rough:
+            with own_stream(game.device, self.seed, self.timeline.steps):
+                total = final(self.ends)
+                slope = self._differences(final, game.horizon, self.ends, _TERMINAL_DIFFERENCES)
+        else:
+            total, slope = with_slope(final, self.ends)
+        total, slope = total.double(), slope.clone()
+        for number, z in reversed(list(enumerate(self.states))):
+            with own_stream(game.device, self.seed, number):
+                spent, slope[: len(z)] = self._step_back(number, z, slope[: len(z)], rate)
+            total[: len(z)] += spent
+        total, slope = (x.unflatten(0, (-1, self.repeats, self.copies)).mean(1) for x in (total, slope))
+        return Excess(total.mean(1), slope.mean(1), (slope[:, 0] - slope[:, -1]) / (2 * self.reach))
+
+    def _step_back(self, number: int, z: Tensor, costate: Tensor, rate: Rate) -> tuple[Tensor, Tensor]:
+        """What a step adds to the integral, and the costate before it."""
+        time, dt = self.timeline.step(number)
+        t, step = self.game.time(time + dt / 2), min(self.smoothness.step, dt)
+        noise = self.learnt.balanced_noise(self.signs[: len(z)], _NOISES_PER_STEP * number, _NOISES_PER_STEP)
+        with torch.enable_grad():
+            z = z.detach().requires_grad_()
+            end, middle, u = self._step(number, z)
+            with torch.set_grad_enabled(not self.smoothness.rough):
+                spent = rate(t, middle, u, noise, step)
+            moving = spent
+            if self.smoothness.rough:
+                with torch.no_grad():
+                    slope = self._differences(
+                        lambda x: rate(t, x, self.learnt.control(t, x), noise, step), time + dt / 2, middle, 1
+                    )
+                moving = (slope * middle).sum(1)
+            (costate,) = torch.autograd.grad((end * costate).sum() + dt * moving.sum(), z)
+        return dt * spent.detach(), costate
+
+    def _step(self, number: int, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A midpoint step's end, and the state and the control half way."""
+        game, crowd, (time, dt) = self.game, self.crowd, self.timeline.step(number)
+        t = game.time(time + dt / 2)
+        halves = game.randn(len(z) // self.copies, 2, game.noise_dim) * math.sqrt(dt / 2)
+        first, second = self._copied(halves).unbind(1)
+        u = self.learnt.control(t, z)
+        sigma = game.diffusion(t, z, u, crowd)
+        middle = z + dt / 2 * game.drift(t, z, u, crowd) + game.shock(sigma, first)
+        u = self.learnt.control(t, middle)
+        return z + dt * game.drift(t, middle, u, crowd) + game.shock(sigma, first + second), middle, u
+
+    def _differences(
+        self, function: Callable[[Tensor], Tensor], time: float, z: Tensor, count: int
+    ) -> Tensor:
+        """A function's slope from central differences in random directions, which see its jumps."""
+        learnt, (least, most) = self.learnt, _WIDTH_LIMITS
+        carried = learnt.noise_scale * (time - self.began[: len(z)]).clamp_min(0).sqrt()
+        width = (_WIDTH * carried).clamp(least * learnt.state_scale, most * learnt.state_scale)
+        radii = [(2 * k + 1) / count for k in range(count)]
+        slope = torch.zeros_like(z)
+        for radius in radii:
+            direction = self._copied(signs(self.game, len(z) // self.copies, z.shape[1])) * learnt.movable
+            offset = radius * width * direction
+            # A point beside the path may lie where the game is not defined.
+            rise = (function(z + offset) - function(z - offset)).nan_to_num(0, 0, 0)
+            slope += radius * rise[:, None] * direction
+        return slope / (2 * width * sum(radius**2 for radius in radii))
+
+    def _copied(self, x: Tensor) -> Tensor:
+        return x if self.copies == 1 else x.repeat_interleave(self.copies, 0)

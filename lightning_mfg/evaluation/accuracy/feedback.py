@@ -1,0 +1,121 @@
+"""One replicate's way from the learnt solution to the equilibrium: a Newton step on the fixed point.
+
+Policy improvement in the control's own crowd gives a step δ. But the crowd follows a change of the control,
+and the best control follows the crowd, by some linear map K. So the control's error is e = δ + K e. That can
+be far smaller than δ, under a stiff price, or far larger, near a phase transition.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_mfg.evaluation.accuracy.budget import Budget
+from lightning_mfg.evaluation.accuracy.cost_to_go import Excess, Paths
+from lightning_mfg.evaluation.accuracy.fresh_crowd import CrowdSimulation
+from lightning_mfg.evaluation.accuracy.improvement import Hamiltonian
+from lightning_mfg.evaluation.accuracy.learnt import Learnt
+from lightning_mfg.evaluation.accuracy.regression import Regression
+from lightning_mfg.evaluation.accuracy.smoothness import Smoothness
+from lightning_mfg.evaluation.accuracy.starts import Starts
+from lightning_mfg.evaluation.accuracy.timeline import Timeline
+from lightning_mfg.problem.population import Crowd
+
+_TRIAL = 0.01  # The size of a trial change, as a share of the control's: linear, yet well above rounding.
+_MOST_GAIN = 20  # Where K has an eigenvalue at 1, as in a symmetric game, noise must not grow without end.
+_SOLVED = 0.3  # The rounds end when what is left of the equation is this share of the error,
+_NEGLIGIBLE = 5e-4  # or this share of the control.
+
+
+class Outcome(NamedTuple):
+    """In some crowd: the improvement at the starts, V − v there, and the crowd's outlines."""
+
+    step: Tensor
+    gradient: Tensor
+    value: Tensor
+    outlines: Tensor
+
+
+class Replicate:
+    """Its own fresh crowd, and its own paths from the starts.
+
+    Attributes:
+        fresh: The outcome in the crowd that the learnt control makes.
+        corrected: That in the equilibrium's crowd. Its step is the control's error.
+    """
+
+    def __init__(
+        self, learnt: Learnt, timeline: Timeline, starts: Starts, smoothness: Smoothness, budget: Budget
+    ) -> None:
+        self.learnt, self.starts = learnt, starts
+        self.simulation = CrowdSimulation(learnt, timeline, budget)
+        crowd, outlines = self.simulation.run()
+        self.paths = Paths(learnt, timeline, starts, crowd, smoothness, budget.repeats)
+        self.excess, self.hamiltonian = (
+            self.paths.excess(),
+            Hamiltonian(learnt, starts, self.paths.first_noise),
+        )
+        self.fresh = Outcome(*self.hamiltonian.improve(crowd, self.excess), self.excess.value, outlines)
+        self.corrected = self._trusted(self._correct(Regression(learnt, timeline, starts), budget.rounds))
+
+    def in_learnt_crowd(self) -> Outcome:
+        return self._trusted(self._outcome(self.learnt.crowd, self.fresh.outlines))
+
+    def greedy_step(self) -> Tensor:
+        """The step to the best control against v itself, in the learnt crowd."""
+        nothing = Excess(*map(torch.zeros_like, self.excess))
+        return self.hamiltonian.trusted(self.hamiltonian.improve(self.learnt.crowd, nothing).step)
+
+    def _correct(self, regression: Regression, rounds: int) -> Outcome:
+        """Solves x = δ + K x by GMRES, for the part x of the error that the regression hands to a crowd."""
+        size, corrected = self.learnt.control_scale.double().norm(), self.fresh
+        left = _known(corrected.step)
+        wanted, trials, responses = regression.vector(left), [], []
+        for _ in range(rounds):
+            trial = left * float(_TRIAL * size / regression.vector(left).norm())
+            if not trial.isfinite().all():
+                break
+            moved = self._outcome(*self.simulation.run(regression.function(trial)))
+            trials.append(trial)
+            responses.append(Outcome(*(a - b for a, b in zip(moved, self.fresh, strict=True))))
+            tried = torch.stack([regression.vector(x) for x in trials], 1)
+            returned = torch.stack([regression.vector(_known(each.step)) for each in responses], 1)
+            amounts = _least_squares(tried - returned, tried / _MOST_GAIN, wanted)
+            columns = zip(self.fresh, *responses, strict=True)
+            corrected = Outcome(*(_add(base, parts, amounts) for base, *parts in columns))
+            change, error = _add(torch.zeros_like(left), trials, amounts), _known(corrected.step)
+            left, gain = error - change, (regression.vector(change).norm() / wanted.norm()).clamp_min(1)
+            if gain * regression.vector(left).norm() <= max(
+                _SOLVED * self.starts.norm(error), _NEGLIGIBLE * size
+            ):
+                break
+        return corrected
+
+    def _outcome(self, crowd: Crowd, outlines: Tensor) -> Outcome:
+        if not self.learnt.uses_crowd:
+            return self.fresh._replace(outlines=outlines)
+        excess = self.excess.plus(self.paths.change(crowd))
+        return Outcome(*self.hamiltonian.improve(crowd, excess), excess.value, outlines)
+
+    def _trusted(self, outcome: Outcome) -> Outcome:
+        return outcome._replace(step=self.hamiltonian.trusted(outcome.step))
+
+
+def _known(step: Tensor) -> Tensor:
+    """A path that was lost asks for no change."""
+    return step.nan_to_num(0, 0, 0)
+
+
+def _least_squares(matrix: Tensor, penalty: Tensor, wanted: Tensor) -> list[float]:
+    """The x with the least |matrix x − wanted|² + |penalty x|²."""
+    normal, right = (matrix.T @ matrix + penalty.T @ penalty).cpu(), (matrix.T @ wanted).cpu()
+    if not normal.isfinite().all():
+        return [math.nan] * len(normal)
+    return (torch.linalg.pinv(normal, rtol=1e-12, hermitian=True) @ right).tolist()
+
+
+def _add(base: Tensor, parts: list[Tensor], amounts: list[float]) -> Tensor:
+    for part, amount in zip(parts, amounts, strict=True):
+        base = base + amount * part
+    return base

@@ -1,0 +1,84 @@
+"""Whether gradients tell the truth about a game and its value, and how short a residual's step can be."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_mfg.evaluation.accuracy.learnt import Learnt
+from lightning_mfg.evaluation.estimate import with_slope
+from lightning_mfg.method.sampling import signs
+
+_STEPS = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)  # As shares of the time step.
+_SETTLED = (
+    1.3  # A quarter of the step multiplies the slope of R by 2.8 at a kink of v, and its rounding by 4.
+)
+_HARMLESS = 5e-4  # An R, or a slope of R, that adds up to this share of v's own need not have settled.
+_SEGMENT = 0.02  # Half of a probe's length, in scales: about one in a hundred crosses a jump in the crowd.
+_UNEXPLAINED = 5e-3  # The share of a function's variation that its gradient may miss. Kinks stay below it.
+_ROUNDINGS = 8  # A difference below this many units in the last place is no jump.
+
+
+class Smoothness(NamedTuple):
+    """The step of the residual, and whether its slope must come from differences."""
+
+    step: float
+    rough: bool
+
+
+def smoothness_of(learnt: Learnt) -> Smoothness:
+    """The step is the shortest at which the residual has settled.
+
+    A short one shows the error that training's own step left. But rounding grows as it shrinks, and so do
+    the spikes at the kinks of v.
+    """
+    game, h = learnt.game, learnt.game.horizon / learnt.levels
+    t, noise = learnt.t + h / 2, learnt.balanced_noise(signs(game, len(learnt.z), game.noise_dim), 0, 2)
+
+    def sizes(function: Callable[[Tensor], Tensor]) -> Tensor:
+        values, slopes = with_slope(function, learnt.z)
+        return torch.stack(
+            [x.nan_to_num(0, 0, 0).double().norm() for x in (values, slopes * learnt.state_scale)]
+        )
+
+    @cache
+    def at(step: float) -> Tensor:
+        return sizes(lambda z: learnt.residual(learnt.crowd, t, z, learnt.control(t, z), noise, step))
+
+    harmless = _HARMLESS * sizes(lambda z: learnt.value(t, z)) / game.horizon
+    # A power of two is added to a time with no rounding, which would be the same in every row.
+    longest = 2.0 ** math.floor(math.log2(h))
+    for step, longer in pairwise(share * longest for share in _STEPS):
+        if (at(step) <= harmless.maximum(_SETTLED * at(longer))).all():
+            return Smoothness(step, has_jumps(learnt))
+    return Smoothness(longest, rough=True)
+
+
+def has_jumps(learnt: Learnt) -> bool:
+    """Whether f, g, b or σ changes across the crowd by more than its gradient explains."""
+    game, crowd, t, u = learnt.game, learnt.crowd, learnt.t, learnt.u
+    mix, noise = signs(game, game.state_dim) / learnt.state_scale, signs(game, len(t), game.noise_dim)
+    last = learnt.particles[-1]
+    last = last[torch.arange(len(t), device=game.device) % len(last)]
+    functions: list[tuple[Callable[[Tensor], Tensor], Tensor]] = [
+        (lambda z: game.terminal_cost(z, crowd), last),
+        (lambda z: game.running_cost(t, z, u, crowd), learnt.z),
+        (lambda z: game.drift(t, z, u, crowd) @ mix, learnt.z),
+        (lambda z: game.shock(game.diffusion(t, z, u, crowd), noise) @ mix, learnt.z),
+    ]
+    return any(_jumps(function, z, learnt.state_scale * learnt.movable) for function, z in functions)
+
+
+def _jumps(function: Callable[[Tensor], Tensor], z: Tensor, scale: Tensor) -> bool:
+    """Holds the rise over short segments against Simpson's rule on the gradient."""
+    offset = _SEGMENT * scale * torch.randn_like(z)
+    ends = z - offset, z + offset
+    (low, first), (_, middle), (high, last) = (with_slope(function, x) for x in (ends[0], z, ends[1]))
+    rise, explained = high - low, ((first + 4 * middle + last) * (ends[1] - ends[0])).sum(1) / 6
+    rounding = _ROUNDINGS * torch.finfo(z.dtype).eps * (high.abs() + (middle * z).abs().sum(1))
+    missed = ((rise - explained).abs() - rounding).nan_to_num(0, 0, 0).clamp_min(0)
+    return bool(missed.sum() > _UNEXPLAINED * rise.nan_to_num(0, 0, 0).abs().sum())

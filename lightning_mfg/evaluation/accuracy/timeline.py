@@ -1,0 +1,82 @@
+"""The times at which the errors are sampled, and the steps between them: shorter where the game is stiff."""
+
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from lightning_mfg.evaluation.accuracy.learnt import Learnt
+
+_EVEN_TIMES = 25
+# Shares of the horizon. Late times are cheap, and a steep terminal cost changes the control quickly there.
+_LATE_TIMES = (0.98, 0.99)
+_STEP_TIMES_RATE = 0.15  # A midpoint step of this length misses a stiff game's variance by about 0.3%.
+_MOST_REFINEMENT = 3
+# Near T a step takes at most the first share of the time that is left, until that is the second share of the
+# last sampled interval. This resolves the value's boundary layer, which a jump in g makes very sharp.
+_SMOOTH_END, _ROUGH_END = (0.5, 0.3), (0.25, 0.1)
+_POWER_ITERATIONS, _PROBE = 3, 0.03
+
+
+class Timeline:
+    """A grid from 0 to T, which holds the sampled times.
+
+    Attributes:
+        levels: The particles' level at each sampled time.
+        weights: The share of the horizon that each stands for.
+        times: The grid.
+        first_steps: Where in the grid each sampled time is.
+        stiffness: The rate at which neighbouring paths meet or part, in the mean over the horizon.
+    """
+
+    def __init__(self, learnt: Learnt, steps: int, rough: bool) -> None:
+        game, count = learnt.game, learnt.levels
+        even = min(_EVEN_TIMES, steps)
+        shares = (*(k / even for k in range(even)), *_LATE_TIMES)
+        self.levels = sorted({min(round(share * count), count - 1) for share in shares})
+        edges = [level / count * game.horizon for level in (*self.levels, count)]
+        middles = [0, *((a + b) / 2 for a, b in pairwise(edges[:-1])), game.horizon]
+        self.weights = learnt.z.new_tensor(middles).diff() / game.horizon
+
+        rates = _closed_loop_rates(learnt)
+        self.stiffness = float(rates.mean())
+        usual, needed = [], []
+        for a, b in pairwise(edges):
+            inside = rates[(learnt.t[:, 0] - (a + b) / 2).abs() <= (b - a) / 2 + game.horizon / count]
+            rate = float(inside.square().mean().sqrt().nan_to_num(0, 0))
+            usual.append(max(1, round(steps * (b - a) / game.horizon)))
+            needed.append(max(usual[-1], math.ceil((b - a) * rate / _STEP_TIMES_RATE)))
+        afforded = min(1, (_MOST_REFINEMENT - 1) * sum(usual) / max(1, sum(needed) - sum(usual)))
+
+        self.times: list[float] = []
+        self.first_steps: list[int] = []
+        for (a, b), least, most in zip(pairwise(edges), usual, needed, strict=True):
+            parts = least + round(afforded * (most - least))
+            if rough and b < game.horizon:
+                parts = max(parts, math.ceil((b - a) / (game.horizon - b) / _ROUGH_END[0]))
+            self.first_steps.append(len(self.times))
+            self.times += [a + (b - a) * part / parts for part in range(parts)]
+        share, last = _ROUGH_END if rough else _SMOOTH_END
+        while (left := game.horizon - self.times[-1]) > last * (game.horizon - edges[-2]):
+            self.times.append(self.times[-1] + share * left)
+        self.times.append(game.horizon)
+        self.steps = len(self.times) - 1
+
+    def step(self, number: int) -> tuple[float, float]:
+        """When a step begins, and its length."""
+        return self.times[number], self.times[number + 1] - self.times[number]
+
+
+def _closed_loop_rates(learnt: Learnt) -> Tensor:
+    """At each sampled particle, the largest eigenvalue of the controlled drift's Jacobian, in size."""
+    game, t, scale = learnt.game, learnt.t, learnt.state_scale
+    drift = game.drift(t, learnt.z, learnt.u, learnt.crowd)
+    direction, growths = torch.randn_like(learnt.z) * learnt.movable, []
+    for _ in range(_POWER_ITERATIONS):
+        z = learnt.z + _PROBE * scale * torch.nn.functional.normalize(direction, dim=1, eps=1e-30)
+        direction = (game.drift(t, z, learnt.control(t, z), learnt.crowd) - drift) / (_PROBE * scale)
+        direction = direction.nan_to_num(0, 0, 0)
+        growths.append(direction.norm(dim=1))
+    # Two steps together, since a position and a speed hand a disturbance back and forth.
+    return (growths[-1] * growths[-2]).sqrt()
