@@ -77,9 +77,9 @@ def solve(
     try:
         if hardware.distributed and not hardware.launched and hardware.nodes == 1 and can_fork():
             with forked_ranks(hardware.ranks, lambda: Run(plan, hardware).fit()):
-                folder = Run(plan, hardware).fit()
+                folder = Run(plan, hardware, python=True).fit()
         else:
-            folder = Run(plan, hardware).fit()
+            folder = Run(plan, hardware, python=True).fit()
     except Stopped as stop:
         if stop.signal_number == signal.SIGINT:
             raise KeyboardInterrupt from None

@@ -42,11 +42,13 @@ def linear_answer(game):
     exact = game.reference()
 
     def value(t, z):
-        P, w, gamma = (interpolate(x, t, game.horizon).to(z) for x in (exact.P, exact.w, exact.gamma))
+        P, w, gamma = (
+            interpolate(x, t.double(), game.horizon).to(z) for x in (exact.P, exact.w, exact.gamma)
+        )
         return (((P @ z[..., None])[..., 0] / 2 + w) * z).sum(1) + gamma
 
     def control(t, z):
-        K, j = (interpolate(x, t, game.horizon).to(z) for x in (exact.K, exact.j))
+        K, j = (interpolate(x, t.double(), game.horizon).to(z) for x in (exact.K, exact.j))
         return -(K @ z[..., None])[..., 0] - j
 
     return value, control

@@ -32,6 +32,7 @@ def test_the_default_is_ten_times_as_accurate_as_the_paper(name, solve):
     row = PUBLISHED[name]
     found = solve(name, row.build())
     assert found["converged"] and found["control_error"] <= 1e-2 and found["peak_memory_mb"] < 2000
+    assert found["mean_error"] <= 5e-3
     for key, published in row.means.items():
         assert abs(found[key]) <= published / 10
 

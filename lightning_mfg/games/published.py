@@ -9,8 +9,8 @@ from lightning_mfg.problem.game import Game, arguments_of
 
 _KEYS = ("re1", "re_inf", "rc")
 RC_NOTE = (
-    "The paper takes its RC from 256 plain Euler paths, whose sampling error and bias give even an exact "
-    "solution about 1e-2. Compare it with RC taken the paper's way. The other RC is free of both."
+    "The paper takes its RC from 256 plain Euler paths, whose sampling error and bias can give even an exact "
+    "solution 2e-2. Compare it with RC taken the paper's way. The other RC has far less of both."
 )
 
 

@@ -55,8 +55,9 @@ class Run:
 
     folder: Path
 
-    def __init__(self, plan: Plan, hardware: Hardware) -> None:
-        self.plan, self.hardware = plan, hardware
+    def __init__(self, plan: Plan, hardware: Hardware, *, python: bool = False) -> None:
+        """With `python`, advice names the arguments of `solve`, and else the flags."""
+        self.plan, self.hardware, self.python = plan, hardware, python
         if not is_follower():
             require_memory(plan.game, plan.settings, plan.dtype.itemsize, hardware)
         with self._seeded(), quiet_lightning():
@@ -217,8 +218,9 @@ class Run:
                 print(
                     f"The report could not be drawn. Try: lightning-mfg report {checkpoint}", file=sys.stderr
                 )
+        rounding = self.module.rounding_advice()
         self._say(
-            closing_table(self.plan.game, metrics, self.folder, self.module.rounding_advice()), always=True
+            closing_table(self.plan.game, metrics, self.folder, rounding, python=self.python), always=True
         )
 
     def _report(self, solution: Solution) -> None:

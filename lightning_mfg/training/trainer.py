@@ -62,7 +62,7 @@ def make_trainer(plan: Plan, hardware: Hardware, callbacks: list[Callback]) -> T
         "enable_checkpointing": True,
         "enable_autolog_hparams": False,
         "use_distributed_sampler": False,
-        "inference_mode": False,  # The verdict trains a best response.
+        "inference_mode": False,  # The verdict takes gradients.
     }
     if "profiler" in given:
         (options["profiler"],) = objects(given, "profiler") or [None]

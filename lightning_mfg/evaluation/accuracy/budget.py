@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 from lightning_mfg.method.settings import Settings
 
 # At this length of run, and in few dimensions, the sizes are the next two.
-_USUAL_ITERATIONS, _STARTS_PER_TIME, _AGENTS = 2000, 32, 2048
+_USUAL_ITERATIONS, _STARTS_PER_TIME, _AGENTS = 2000, 40, 2048
+_TIMES = 20  # A game that changes at a round share of the horizon then does so between two steps.
 _FEWEST_STARTS, _FEWEST_AGENTS = 2, 32
 _MOST_EFFORT = 4.0  # Beyond this, the simulations' noise is far below any error that matters.
 _LEAST_EFFORT, _TRIAL_ITERATIONS = 0.25, 100  # Only a run that is shorter than the second gets less.
 _DOUBLING_DIMENSION = 100  # Here a state costs the networks about twice what it does in one dimension.
-# The steps are of second order, and are cut where a game is stiff, so half as many as training's will do.
-_FEWEST_STEPS, _SHARE_OF_STEPS, _FINE_FROM_ITERATIONS = 6, 0.5, 200
+# The steps are of second order, and are cut where a game is stiff, so fewer than training's will do.
+_FEWEST_STEPS, _SHARE_OF_STEPS, _FINE_FROM_ITERATIONS = 6, 0.6, 200
 _USUAL_TIME_STEPS = 100  # A run with fewer is judged as finely as this, so that their error shows.
 _CENSUS_NUMBERS, _LARGEST_CENSUS = 2**26, 2**21  # Half a second of drawing, or a mean that is good to 1e-3.
-_PARTNER_FACTOR, _NONLINEAR_FACTOR = 2, 8  # Times training's partners, and again where their number matters.
+_FEWEST_PARTNERS, _MANY_PARTNERS = 64, 512  # Stratified, so worth many times as many independent ones.
 _ROUGH_REPEATS = 6
 _MOST_FEEDBACK_ROUNDS, _ITERATIONS_PER_ROUND = 5, 100
 
@@ -26,7 +27,8 @@ class Budget:
 
     Attributes:
         steps: Time steps over the horizon, before any are added where the game is stiff.
-        starts: States at each of the times at which the errors are sampled.
+        times: Evenly spaced times at which the errors are sampled, before any are added.
+        starts: States at each sampled time.
         repeats: Paths from each start.
         agents: The size of a fresh crowd, a power of two.
         partners: Those of them that `pairwise` sees at a time.
@@ -35,6 +37,7 @@ class Budget:
     """
 
     steps: int
+    times: int
     starts: int
     repeats: int
     agents: int
@@ -49,12 +52,14 @@ def budget_for(settings: Settings, dim: int) -> Budget:
     # With few rows a step's cost is mostly its overhead, so a short run would gain little from fewer still.
     rows = max(effort, _LEAST_EFFORT * min(1, settings.max_steps / _TRIAL_ITERATIONS))
     rows /= math.sqrt(1 + dim / _DOUBLING_DIMENSION)
+    steps = max(_FEWEST_STEPS, round(share_of_steps * max(settings.time_steps, _USUAL_TIME_STEPS)))
     return Budget(
-        steps=max(_FEWEST_STEPS, round(share_of_steps * max(settings.time_steps, _USUAL_TIME_STEPS))),
+        steps=steps,
+        times=min(_TIMES, steps),
         starts=max(_FEWEST_STARTS, round(_STARTS_PER_TIME * rows)),
         repeats=1,
         agents=max(_FEWEST_AGENTS, 2 ** round(math.log2(_AGENTS * rows / math.sqrt(1 + dim / 10)))),
-        partners=settings.partners * _PARTNER_FACTOR,
+        partners=max(settings.partners, _FEWEST_PARTNERS),
         census=round(min(1.0, effort) * min(_CENSUS_NUMBERS / dim, _LARGEST_CENSUS)),
         rounds=min(_MOST_FEEDBACK_ROUNDS, 1 + settings.max_steps // _ITERATIONS_PER_ROUND),
     )
@@ -74,4 +79,4 @@ def with_more_paths(budget: Budget) -> Budget:
 def with_more_partners(budget: Budget) -> Budget:
     """For a cost that is nonlinear in its partners, whose bias falls as their number rises."""
     starts = max(_FEWEST_STARTS, budget.starts // 2)
-    return replace(budget, partners=_NONLINEAR_FACTOR * budget.partners, starts=starts)
+    return replace(budget, partners=max(2 * budget.partners, _MANY_PARTNERS), starts=starts)

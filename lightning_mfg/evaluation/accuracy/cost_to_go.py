@@ -23,7 +23,6 @@ from lightning_mfg.problem.population import Crowd
 
 # (t, z, u, noise, step) → a cost per unit of time, as `Learnt.residual` in a given crowd.
 Rate = Callable[[Tensor, Tensor, Tensor, Tensor, float], Tensor]
-_NOISES_PER_STEP = 2
 # Differences reach half as far as the noise has carried a path, which adds a quarter to its variance.
 _WIDTH, _WIDTH_LIMITS = 0.5, (0.02, 0.25)  # The limits are in scales of the state.
 _TERMINAL_DIFFERENCES = 24
@@ -103,7 +102,7 @@ class Paths:
                 return costs
             # Two values of v give its slope along the change of the drift, where two residuals take ten.
             offset = span / 2 * (game.drift(t, z, u, other) - game.drift(t, z, u, own))
-            after, before = learnt.value(t, torch.cat([z + offset, z - offset])).chunk(2)
+            after, before = learnt.value(t.repeat(2, 1), torch.cat([z + offset, z - offset])).chunk(2)
             return costs + (after - before) / span
 
         return self._sum(rate, lambda z: game.terminal_cost(z, other) - game.terminal_cost(z, own))
@@ -128,25 +127,28 @@ class Paths:
     def _step_back(self, number: int, z: Tensor, costate: Tensor, rate: Rate) -> tuple[Tensor, Tensor]:
         """What a step adds to the integral, and the costate before it."""
         time, dt = self.timeline.step(number)
-        t, step = self.game.time(time + dt / 2), min(self.smoothness.step, dt)
-        noise = self.learnt.balanced_noise(self.signs[: len(z)], _NOISES_PER_STEP * number, _NOISES_PER_STEP)
+        step, count = min(self.smoothness.step, dt), self.smoothness.noises
+        noise = self.learnt.balanced_noise(self.signs[: len(z)], count * number, count)
         with torch.enable_grad():
             z = z.detach().requires_grad_()
-            end, middle, u = self._step(number, z)
-            with torch.set_grad_enabled(not self.smoothness.rough):
-                spent = rate(t, middle, u, noise, step)
-            moving = spent
+            end, middle = self._step(number, z)
+            # Each row has its own time within the step, so that what the game does at one instant is no bias.
+            t = time + step / 2 + (dt - step) * self._copied(self.game.rand(len(z) // self.copies, 1))
+
+            def rate_at(x: Tensor) -> Tensor:
+                return rate(t, x, self.learnt.control(t, x), noise, step)
+
             if self.smoothness.rough:
                 with torch.no_grad():
-                    slope = self._differences(
-                        lambda x: rate(t, x, self.learnt.control(t, x), noise, step), time + dt / 2, middle, 1
-                    )
+                    spent, slope = rate_at(middle), self._differences(rate_at, time + dt / 2, middle, 1)
                 moving = (slope * middle).sum(1)
+            else:
+                spent = moving = rate_at(middle)
             (costate,) = torch.autograd.grad((end * costate).sum() + dt * moving.sum(), z)
         return dt * spent.detach(), costate
 
-    def _step(self, number: int, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A midpoint step's end, and the state and the control half way."""
+    def _step(self, number: int, z: Tensor) -> tuple[Tensor, Tensor]:
+        """A midpoint step's end, and the state half way."""
         game, crowd, (time, dt) = self.game, self.crowd, self.timeline.step(number)
         t = game.time(time + dt / 2)
         halves = game.randn(len(z) // self.copies, 2, game.noise_dim) * math.sqrt(dt / 2)
@@ -154,8 +156,8 @@ class Paths:
         u = self.learnt.control(t, z)
         sigma = game.diffusion(t, z, u, crowd)
         middle = z + dt / 2 * game.drift(t, z, u, crowd) + game.shock(sigma, first)
-        u = self.learnt.control(t, middle)
-        return z + dt * game.drift(t, middle, u, crowd) + game.shock(sigma, first + second), middle, u
+        drift = game.drift(t, middle, self.learnt.control(t, middle), crowd)
+        return z + dt * drift + game.shock(sigma, first + second), middle
 
     def _differences(
         self, function: Callable[[Tensor], Tensor], time: float, z: Tensor, count: int

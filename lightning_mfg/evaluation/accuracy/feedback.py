@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.evaluation.accuracy.budget import Budget
-from lightning_mfg.evaluation.accuracy.cost_to_go import Excess, Paths
+from lightning_mfg.evaluation.accuracy.cost_to_go import Paths
 from lightning_mfg.evaluation.accuracy.fresh_crowd import CrowdSimulation
 from lightning_mfg.evaluation.accuracy.improvement import Hamiltonian
 from lightning_mfg.evaluation.accuracy.learnt import Learnt
@@ -52,20 +52,13 @@ class Replicate:
         self.simulation = CrowdSimulation(learnt, timeline, budget)
         crowd, outlines = self.simulation.run()
         self.paths = Paths(learnt, timeline, starts, crowd, smoothness, budget.repeats)
-        self.excess, self.hamiltonian = (
-            self.paths.excess(),
-            Hamiltonian(learnt, starts, self.paths.first_noise),
-        )
+        self.excess = self.paths.excess()
+        self.hamiltonian = Hamiltonian(learnt, starts.t, starts.z, self.paths.first_noise)
         self.fresh = Outcome(*self.hamiltonian.improve(crowd, self.excess), self.excess.value, outlines)
         self.corrected = self._trusted(self._correct(Regression(learnt, timeline, starts), budget.rounds))
 
     def in_learnt_crowd(self) -> Outcome:
         return self._trusted(self._outcome(self.learnt.crowd, self.fresh.outlines))
-
-    def greedy_step(self) -> Tensor:
-        """The step to the best control against v itself, in the learnt crowd."""
-        nothing = Excess(*map(torch.zeros_like, self.excess))
-        return self.hamiltonian.trusted(self.hamiltonian.improve(self.learnt.crowd, nothing).step)
 
     def _correct(self, regression: Regression, rounds: int) -> Outcome:
         """Solves x = δ + K x by GMRES, for the part x of the error that the regression hands to a crowd."""

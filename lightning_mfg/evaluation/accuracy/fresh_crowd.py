@@ -58,7 +58,6 @@ class CrowdSimulation:
         self.net = _net(self.game, budget.agents // 2)
         self.lines: dict[int, Tensor] = {}
         self.orders: dict[int, Tensor] = {}
-        # The tables have a row at each end of a step, and one half way.
         ends = self.starts.new_tensor(timeline.times)
         self.times = torch.cat([torch.stack([ends[:-1], (ends[:-1] + ends[1:]) / 2], 1).flatten(), ends[-1:]])
 

@@ -28,6 +28,7 @@ class Learnt:
         controls_noise: Whether σ depends on the control.
         crowd_in_drift, crowd_in_noise, uses_crowd: Whether b, σ, or any method looks at the crowd.
         uses_partners: Whether any calls `expect` or `pairwise`.
+        pairs_in_value: Whether g calls `pairwise`, which makes every call of v dear.
     """
 
     def __init__(self, solved: Equilibrium, partners: int) -> None:
@@ -43,7 +44,7 @@ class Learnt:
         self.state_scale = self._scale(self.z.std(0), scales.state)
         self.control_scale = self._scale(mean_square(self.u).sqrt(), scales.control)
 
-        in_drift, in_noise, in_costs = watchers = [_Watched(self.crowd) for _ in range(3)]
+        in_drift, in_noise, in_costs, at_end = watchers = [_Watched(self.crowd) for _ in range(4)]
         drift = game.drift(self.t, self.z, self.u, in_drift)
         sigma, other = (
             game.diffusion(self.t, self.z, u, in_noise) for u in (self.u, self.nearby_control(self.u))
@@ -54,8 +55,9 @@ class Learnt:
         self.movable = (drift != 0).any(0) | (self.noise_scale > 0)
         self.controls_noise = bool((game.shock(other, noise) != shock).any())
         game.running_cost(self.t, self.z, self.u, in_costs)
-        game.terminal_cost(self.z, in_costs)
+        game.terminal_cost(self.z, at_end)
         self.crowd_in_drift, self.crowd_in_noise = in_drift.seen, in_noise.seen
+        self.pairs_in_value = at_end.paired
         self.uses_crowd = any(each.seen for each in watchers)
         self.uses_partners = any("partners" in each.asked for each in watchers)
 
@@ -103,7 +105,8 @@ class _Watched:
     """A crowd that notes whether it was looked at."""
 
     def __init__(self, crowd: Crowd) -> None:
-        self.horizon, self.seen, self._crowd = crowd.horizon, False, crowd
+        self.horizon, self._crowd = crowd.horizon, crowd
+        self.seen = self.paired = False
         self.asked: set[str] = set()
 
     def mean(self, t: Tensor) -> Tensor:
@@ -116,6 +119,7 @@ class _Watched:
         return self._look().expect(fn, t)
 
     def pairwise(self, fn: Callable[[Tensor, Tensor], Tensor], z: Tensor, t: Tensor) -> Tensor:
+        self.paired = True
         return self._look().pairwise(fn, z, t)
 
     def _look(self) -> Crowd:

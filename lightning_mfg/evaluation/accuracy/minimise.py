@@ -13,6 +13,8 @@ _MOST_DIRECTIONS, _MOST_TRIALS = 12, 10
 _FIRST_TRIAL = 0.01  # As a share of the radius.
 _LONGEST_LEAP = 30  # A trial goes at most this many times as far as the last.
 _FLAT = 0.02  # A row is done once its slope has fallen to this share.
+_PROBES, _SOFTEST = 3, 1e-5  # The second is a component's least curvature, as a share of the largest.
+_STUCK = 0.3  # One that keeps this share after all the directions has met a kink.
 _STRAGGLERS = 0.01  # The share of the rows that is not waited for.
 _SIGN_STEPS, _SIGN_GROWTH, _SIGN_CUT = 40, 1.5, 0.5
 
@@ -30,7 +32,7 @@ def minimise(
     x, slope = start, gradient(start)
     stiffness = _stiffness(gradient, start, slope, box, scale)
     direction, previous = torch.zeros_like(x), torch.zeros_like(x)
-    first = last = _dot(*[_free(x, slope, box) / stiffness.sqrt()] * 2)
+    first = last = (_free(x, slope, box) / stiffness).norm(dim=1, keepdim=True)
     for _ in range(min(x.shape[1] + 2 * (x.shape[1] > 1), _MOST_DIRECTIONS)):
         free = _free(x, slope, box)
         memory = (_dot(free / stiffness, free - previous) / last).nan_to_num(0, 0, 0).clamp_min(0)
@@ -38,11 +40,11 @@ def minimise(
         direction = torch.where(_dot(direction, free) < 0, direction, -free / stiffness)
         previous, last = free, _dot(free / stiffness, free)
         x, slope = _line_search(gradient, x, slope, direction, box, radius)
-        left = _dot(*[_free(x, slope, box) / stiffness.sqrt()] * 2)
-        if _few(left > _FLAT**2 * first):
+        left = (_free(x, slope, box) / stiffness).norm(dim=1, keepdim=True)
+        if _few(left > _FLAT * first):
             break
     # A kink in one component, as in a cost |u|, stops a line search for all the others.
-    if x.shape[1] > 1 and not _few(stuck := left > 0.1 * first):
+    if x.shape[1] > 1 and not _few(stuck := left > _STUCK * first):
         x = torch.where(stuck, _by_signs(gradient, x, box, _FIRST_TRIAL * scale), x)
     step = x - start
     return start + step * (radius / step.norm(dim=1, keepdim=True)).clamp_max(1)
@@ -51,11 +53,19 @@ def minimise(
 def _stiffness(
     gradient: Gradient, x: Tensor, slope: Tensor, box: tuple[Tensor, Tensor], scale: Tensor
 ) -> Tensor:
-    """The typical curvature in each component, up to a common factor."""
-    probe = (x + _FIRST_TRIAL * scale * torch.randn_like(x).sign()).clamp(*box)
-    changes = ((gradient(probe) - slope) * scale).nan_to_num(0, 0, 0).abs().mean(0)
-    changes = (changes / changes.max()).nan_to_num(1).clamp_min(1e-4)
-    return changes * (scale.max() / scale).square()
+    """The typical curvature in each component, in any unit.
+
+    Stiff components drown the others in a random probe, so each probe is shaped by what the last one found.
+    """
+    reach = scale
+    for _ in range(_PROBES if x.shape[1] > 1 else 0):
+        probe = (x + _FIRST_TRIAL * reach * torch.randn_like(x).sign()).clamp(*box)
+        changes = ((gradient(probe) - slope) * (probe - x)).nan_to_num(0, 0, 0)
+        # The other components' part averages out over the rows, down to its standard error.
+        changes = changes.mean(0).abs().maximum(changes.abs().mean(0) / len(x) ** 0.5)
+        shares = reach / scale * (changes / changes.max()).nan_to_num(1).clamp_min(_SOFTEST).rsqrt()
+        reach = scale * (shares / shares.max()).clamp_min(_SOFTEST**0.5)
+    return (reach.max() / reach).square()
 
 
 def _line_search(

@@ -1,5 +1,6 @@
 """A change of the control that is known at the starts, made into a function that a crowd can follow."""
 
+import math
 from bisect import bisect_right
 
 import torch
@@ -12,11 +13,12 @@ from lightning_mfg.evaluation.accuracy.timeline import Timeline
 
 # The prior variances of a constant, of a linear part, of a local part, and of a sample's noise.
 _CONSTANT, _LINEAR, _LOCAL, _NOISE = 10.0, 1.0, 0.5, 0.5
+_STENCIL = 4
 _THINNEST, _FURTHEST = 0.1, 4.0  # A crowd's least spread, in scales; and how many spreads the fit reaches.
 
 
 class Regression:
-    """Kernel ridge regression at each sampled time, and linear interpolation between them.
+    """Kernel ridge regression at each sampled time, and cubic interpolation between them.
 
     In many dimensions it keeps the mean at each time, and the trend along any direction that is much wider
     than the rest.
@@ -37,12 +39,15 @@ class Regression:
         coefficients = self.inverse @ samples.unflatten(0, self.shape)
 
         def change(time: float, z: Tensor) -> Tensor:
-            first = min(max(bisect_right(self.times, time) - 1, 0), len(self.times) - 2)
-            share = min(1.0, (time - self.times[first]) / (self.times[first + 1] - self.times[first]))
-            both = slice(first, first + 2)
-            x = self._standard(z - z.mean(0), self.spreads[both])
-            before, after = _kernel(x, self.points[both]) @ coefficients[both]
-            return before.lerp(after, share)
+            # A stiff price magnifies what a straight line between two times would miss.
+            first = max(0, min(bisect_right(self.times, time) - _STENCIL // 2, len(self.times) - _STENCIL))
+            near, time = slice(first, first + _STENCIL), min(time, self.times[-1])
+            knots = self.times[near]
+            weights = [math.prod((time - b) / (a - b) for b in knots if b != a) for a in knots]
+            x = self._standard(z - z.mean(0), self.spreads[near])
+            return torch.tensordot(
+                z.new_tensor(weights), _kernel(x, self.points[near]) @ coefficients[near], 1
+            )
 
         return change
 

@@ -18,16 +18,20 @@ _SETTLED = (
     1.3  # A quarter of the step multiplies the slope of R by 2.8 at a kink of v, and its rounding by 4.
 )
 _HARMLESS = 5e-4  # An R, or a slope of R, that adds up to this share of v's own need not have settled.
+# With many Brownian motions, the cross terms of v's curvature are noise in R that no accuracy removes. Where
+# its slope adds up to the given share of v's own, R averages the second number of noises and not the first.
+_NOISES, _NOISY = (2, 8), 0.15
 _SEGMENT = 0.02  # Half of a probe's length, in scales: about one in a hundred crosses a jump in the crowd.
 _UNEXPLAINED = 5e-3  # The share of a function's variation that its gradient may miss. Kinks stay below it.
 _ROUNDINGS = 8  # A difference below this many units in the last place is no jump.
 
 
 class Smoothness(NamedTuple):
-    """The step of the residual, and whether its slope must come from differences."""
+    """The residual's step, whether its slope must come from differences, and how many noises it averages."""
 
     step: float
     rough: bool
+    noises: int
 
 
 def smoothness_of(learnt: Learnt) -> Smoothness:
@@ -37,7 +41,8 @@ def smoothness_of(learnt: Learnt) -> Smoothness:
     the spikes at the kinks of v.
     """
     game, h = learnt.game, learnt.game.horizon / learnt.levels
-    t, noise = learnt.t + h / 2, learnt.balanced_noise(signs(game, len(learnt.z), game.noise_dim), 0, 2)
+    t, few = learnt.t + h / 2, _NOISES[0]
+    noise, other = (learnt.balanced_noise(signs(game, len(t), game.noise_dim), 0, few) for _ in range(2))
 
     def sizes(function: Callable[[Tensor], Tensor]) -> Tensor:
         values, slopes = with_slope(function, learnt.z)
@@ -45,17 +50,23 @@ def smoothness_of(learnt: Learnt) -> Smoothness:
             [x.nan_to_num(0, 0, 0).double().norm() for x in (values, slopes * learnt.state_scale)]
         )
 
+    def residual(z: Tensor, noise: Tensor, step: float) -> Tensor:
+        return learnt.residual(learnt.crowd, t, z, learnt.control(t, z), noise, step)
+
     @cache
     def at(step: float) -> Tensor:
-        return sizes(lambda z: learnt.residual(learnt.crowd, t, z, learnt.control(t, z), noise, step))
+        return sizes(lambda z: residual(z, noise, step))
 
-    harmless = _HARMLESS * sizes(lambda z: learnt.value(t, z)) / game.horizon
+    unit = sizes(lambda z: learnt.value(t, z)) / game.horizon
     # A power of two is added to a time with no rounding, which would be the same in every row.
     longest = 2.0 ** math.floor(math.log2(h))
+    noisy = game.noise_dim > few and bool(
+        sizes(lambda z: residual(z, noise, longest) - residual(z, other, longest))[1] > _NOISY * unit[1]
+    )
     for step, longer in pairwise(share * longest for share in _STEPS):
-        if (at(step) <= harmless.maximum(_SETTLED * at(longer))).all():
-            return Smoothness(step, has_jumps(learnt))
-    return Smoothness(longest, rough=True)
+        if (at(step) <= (_HARMLESS * unit).maximum(_SETTLED * at(longer))).all():
+            return Smoothness(step, has_jumps(learnt), _NOISES[noisy])
+    return Smoothness(longest, rough=True, noises=few)
 
 
 def has_jumps(learnt: Learnt) -> bool:

@@ -1,4 +1,4 @@
-"""The times at which the errors are sampled, and the steps between them: shorter where the game is stiff."""
+"""The steps of the simulations, through the sampled times, and shorter where the game is stiff."""
 
 import math
 from itertools import pairwise
@@ -8,9 +8,6 @@ from torch import Tensor
 
 from lightning_mfg.evaluation.accuracy.learnt import Learnt
 
-_EVEN_TIMES = 25
-# Shares of the horizon. Late times are cheap, and a steep terminal cost changes the control quickly there.
-_LATE_TIMES = (0.98, 0.99)
 _STEP_TIMES_RATE = 0.15  # A midpoint step of this length misses a stiff game's variance by about 0.3%.
 _MOST_REFINEMENT = 3
 # Near T a step takes at most the first share of the time that is left, until that is the second share of the
@@ -30,11 +27,9 @@ class Timeline:
         stiffness: The rate at which neighbouring paths meet or part, in the mean over the horizon.
     """
 
-    def __init__(self, learnt: Learnt, steps: int, rough: bool) -> None:
+    def __init__(self, learnt: Learnt, levels: list[int], steps: int, rough: bool) -> None:
         game, count = learnt.game, learnt.levels
-        even = min(_EVEN_TIMES, steps)
-        shares = (*(k / even for k in range(even)), *_LATE_TIMES)
-        self.levels = sorted({min(round(share * count), count - 1) for share in shares})
+        self.levels = levels
         edges = [level / count * game.horizon for level in (*self.levels, count)]
         middles = [0, *((a + b) / 2 for a, b in pairwise(edges[:-1])), game.horizon]
         self.weights = learnt.z.new_tensor(middles).diff() / game.horizon

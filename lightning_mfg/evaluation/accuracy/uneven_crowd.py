@@ -1,4 +1,4 @@
-"""A crowd from tables whose rows are at any rising times, and whose agents are in a stratified order."""
+"""A crowd from tables with a row at each end of uneven time steps, and one half way through each."""
 
 import math
 from bisect import bisect_right
@@ -33,12 +33,10 @@ class UnevenCrowd:
         self.known_until, self.looked_ahead = math.inf, False
 
     def mean(self, t: Tensor) -> Tensor:
-        row, share = self._locate(t)
-        return torch.lerp(self.means[row], self.means[row + 1], share)
+        return self._parabola(self.means, t)
 
     def control_mean(self, t: Tensor) -> Tensor:
-        row, share = self._locate(t)
-        return torch.lerp(self.control_means[row], self.control_means[row + 1], share)
+        return self._parabola(self.control_means, t)
 
     def expect(self, fn: Statistic, t: Tensor) -> Tensor:
         row, share = self._locate(t)
@@ -55,6 +53,13 @@ class UnevenCrowd:
         for part in runs.split(max(1, _PAIR_BLOCK // max(1, z.numel())), 2):
             total = total + fn(z[:, None], part[row, turn]).sum(1)
         return total / self.partners
+
+    def _parabola(self, table: Tensor, t: Tensor) -> Tensor:
+        """Through the three rows of a step. A stiff price would magnify what straight lines miss."""
+        row, share = self._locate(t)
+        first = row - row % 2
+        bend = table[first] - 2 * table[first + 1] + table[first + 2]
+        return torch.lerp(table[row], table[row + 1], share) + share * (share - 1) / 2 * bend
 
     def _locate(self, t: Tensor) -> tuple[Tensor, Tensor]:
         if "at" in self.asked and t.max() > self.known_until + 1e-5 * self.horizon:
