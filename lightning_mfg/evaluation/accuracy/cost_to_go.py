@@ -7,12 +7,11 @@ the error that is being measured.
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from lightning_mfg.evaluation.accuracy.improvement import Excess, Hamiltonian
 from lightning_mfg.evaluation.accuracy.learnt import Learnt
 from lightning_mfg.evaluation.accuracy.smoothness import Smoothness
 from lightning_mfg.evaluation.accuracy.starts import Starts
@@ -26,20 +25,7 @@ Rate = Callable[[Tensor, Tensor, Tensor, Tensor, float], Tensor]
 # Differences reach half as far as the noise has carried a path, which adds a quarter to its variance.
 _WIDTH, _WIDTH_LIMITS = 0.5, (0.02, 0.25)  # The limits are in scales of the state.
 _TERMINAL_DIFFERENCES = 24
-
-
-class Excess(NamedTuple):
-    """At each start, a cost to go, (n,), and its slope in z, (n, d).
-
-    `bend`, (n, d), is its curvature times the start's own shock. Only a control in σ needs that.
-    """
-
-    value: Tensor
-    slope: Tensor
-    bend: Tensor
-
-    def plus(self, other: "Excess") -> "Excess":
-        return Excess(*(a + b for a, b in zip(self, other, strict=True)))
+_LATE_RADIUS = 50  # In sizes of the control: the trust region after the last sampled time.
 
 
 class Paths:
@@ -83,8 +69,17 @@ class Paths:
     def excess(self) -> Excess:
         """V − v, where V is the cost to go in the paths' own crowd."""
         learnt, game, end = self.learnt, self.game, self.game.time(self.game.horizon)
+        last_sampled = self.timeline.times[self.timeline.first_steps[-1]]
+
+        def rate(t: Tensor, z: Tensor, u: Tensor, noise: Tensor, step: float) -> Tensor:
+            # Just before a jump in g the best control has no bound, and what the learnt one loses there moves
+            # the best control of all earlier times. So late, V is close to v, and v can tell what that is.
+            if self.smoothness.rough and t.min() >= last_sampled:
+                u = u + Hamiltonian(learnt, t, z, noise[0], _LATE_RADIUS).greedy_step().nan_to_num(0)
+            return learnt.residual(self.crowd, t, z, u, noise, step)
+
         return self._sum(
-            partial(learnt.residual, self.crowd),
+            rate,
             lambda z: game.terminal_cost(z, self.crowd) - learnt.value(end.expand(len(z), 1), z),
         )
 

@@ -21,6 +21,7 @@ from lightning_mfg.evaluation.accuracy.timeline import Timeline
 from lightning_mfg.method.equilibrium import Equilibrium
 
 _NONLINEAR = 0.01  # With such a bias from training's partners, that of the usual number here would show.
+_SMOOTHED = 0.8  # Differences blur the residual, and so show only about this share of an error beside a jump.
 
 
 class Clues(NamedTuple):
@@ -68,7 +69,7 @@ class Assessment:
         self.replicates = [Replicate(learnt, self.timeline, starts, smoothness, budget) for _ in range(2)]
         self.norms, self.crowd = Norms(learnt, starts), CrowdDistance(learnt)
         self.corrected = [each.corrected for each in self.replicates]
-        self.control_unit = self.norms.control_unit(self.corrected)
+        self.control_unit = self.norms.control_unit(self.corrected) * (_SMOOTHED if smoothness.rough else 1)
 
     def figures(self) -> list[float]:
         """The errors of the control, the value and the crowd; then the value, crowd and response gaps.

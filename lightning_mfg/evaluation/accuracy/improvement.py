@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_mfg.evaluation.accuracy.cost_to_go import Excess
 from lightning_mfg.evaluation.accuracy.learnt import Learnt
 from lightning_mfg.evaluation.accuracy.minimise import minimise
 from lightning_mfg.evaluation.estimate import new_seed, own_stream, with_slope
@@ -23,6 +22,20 @@ _MOST_NOISES = 16
 _CURVATURE_STEP = 0.25  # As a share of the time step.
 
 
+class Excess(NamedTuple):
+    """At each start, a cost to go, (n,), and its slope in z, (n, d).
+
+    `bend`, (n, d), is its curvature times the start's own shock. Only a control in σ needs that.
+    """
+
+    value: Tensor
+    slope: Tensor
+    bend: Tensor
+
+    def plus(self, other: "Excess") -> "Excess":
+        return Excess(*(a + b for a, b in zip(self, other, strict=True)))
+
+
 class Improvement(NamedTuple):
     """The change of the control at each start, and the Hamiltonian's mean gradient along it: (n, m) each."""
 
@@ -36,11 +49,13 @@ class Hamiltonian:
     `first_noise` is that along whose shock the excess's curvature was measured.
     """
 
-    def __init__(self, learnt: Learnt, t: Tensor, z: Tensor, first_noise: Tensor) -> None:
+    def __init__(
+        self, learnt: Learnt, t: Tensor, z: Tensor, first_noise: Tensor, radius: float = _RADIUS
+    ) -> None:
         self.learnt, self.first_noise, self.seed = learnt, first_noise, new_seed()
         self.t, self.z, self.u = t, z, learnt.control(t, z)
         self.value, self.slope = with_slope(lambda x: learnt.value(t, x), z)
-        self.radius = _RADIUS * learnt.control_scale.norm()
+        self.radius = radius * learnt.control_scale.norm()
         self.widenings: tuple[int, ...] = _WIDENINGS
 
     def improve(self, crowd: Crowd, excess: Excess) -> Improvement:
