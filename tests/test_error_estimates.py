@@ -27,7 +27,7 @@ import lightning_mfg as mfg
 from lightning_mfg.evaluation.accuracy.learnt import Learnt
 from lightning_mfg.evaluation.accuracy.minimise import minimise
 from lightning_mfg.evaluation.accuracy.smoothness import has_jumps
-from lightning_mfg.evaluation.verdict import CHECKS, GAPS, advice, judge
+from lightning_mfg.evaluation.verdict import CHECKS, CONTROL, GAPS, advice, judge
 
 SHORT = {"max_steps": 500}  # The length of run whose budget most of these tests get.
 
@@ -107,9 +107,7 @@ def test_a_wrong_control_is_measured_and_an_exact_value_is_not_blamed(name):
 def test_a_wrong_value_is_measured_and_an_exact_control_is_not_blamed(name):
     value, control = linear_answer(game := LINEAR[name]())
     found = assert_near_truth(Planted(game, scaled(value, 1.05), control, **SHORT), ["value"])
-    assert (
-        found["control_error_estimate"] < 0.05 / 4
-    )  # The paths' time step lets a part of v's error through.
+    assert CONTROL.passes(found)  # It is not 0, since the paths' noise is in proportion to v's error.
     assert not found["converged"] and "value" in causes(found)
 
 

@@ -126,9 +126,10 @@ class Paths:
         noise = self.learnt.balanced_noise(self.signs[: len(z)], count * number, count)
         with torch.enable_grad():
             z = z.detach().requires_grad_()
-            end, middle = self._step(number, z)
+            end, middle, drift = self._step(number, z)
             # Each row has its own time within the step, so that what the game does at one instant is no bias.
             t = time + step / 2 + (dt - step) * self._copied(self.game.rand(len(z) // self.copies, 1))
+            middle = middle + (t - time - dt / 2) * drift
 
             def rate_at(x: Tensor) -> Tensor:
                 return rate(t, x, self.learnt.control(t, x), noise, step)
@@ -142,8 +143,8 @@ class Paths:
             (costate,) = torch.autograd.grad((end * costate).sum() + dt * moving.sum(), z)
         return dt * spent.detach(), costate
 
-    def _step(self, number: int, z: Tensor) -> tuple[Tensor, Tensor]:
-        """A midpoint step's end, and the state half way."""
+    def _step(self, number: int, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A midpoint step's end, and the state and the drift half way."""
         game, crowd, (time, dt) = self.game, self.crowd, self.timeline.step(number)
         t = game.time(time + dt / 2)
         halves = game.randn(len(z) // self.copies, 2, game.noise_dim) * math.sqrt(dt / 2)
@@ -152,7 +153,7 @@ class Paths:
         sigma = game.diffusion(t, z, u, crowd)
         middle = z + dt / 2 * game.drift(t, z, u, crowd) + game.shock(sigma, first)
         drift = game.drift(t, middle, self.learnt.control(t, middle), crowd)
-        return z + dt * drift + game.shock(sigma, first + second), middle
+        return z + dt * drift + game.shock(sigma, first + second), middle, drift
 
     def _differences(
         self, function: Callable[[Tensor], Tensor], time: float, z: Tensor, count: int
