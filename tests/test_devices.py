@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import torch
 from exact_games import Rotated
+from lightning_mfg.method.axes import Axes
 from modes import OneDevice, Work
 from torch import nn
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal, Normal, Uniform
 from toys import Walk, iterate, tiny
 
 from lightning_mfg.games import BUILT_IN
-from lightning_mfg.method.axes import Axes
 from lightning_mfg.method.iteration import _MEASURE_EVERY, _RENEWALS_BEFORE_AXES, train
 from lightning_mfg.method.scales import Scales
 from lightning_mfg.method.settings import RECIPES

@@ -36,6 +36,7 @@ CASES = {name: Case(row.title, row.game, row.arguments) for name, row in PUBLISH
 _WITHOUT: dict[str, dict[str, Any]] = {
     "no-weak-loss": {"model.weak_weight": 0},
     "no-pointwise-loss": {"model.pointwise_weight": 0},
+    "no-slope-loss": {"model.slope_weight": 0},
     "no-mirroring": {"model.residual": "euler"},
     "no-soap": {"model.optimizer": "adam"},
     "no-shaping": {"model.network": "plain"},

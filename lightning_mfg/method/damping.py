@@ -13,6 +13,7 @@ _FIRST_SPEED, _LOWEST_SPEED = 0.002, 2e-4  # In units per iteration.
 _LEAST_JOURNEY = 4.0  # A short run starts faster, so that it can take the crowd this many units.
 _QUICK, _RECENT, _SLOW = 1 / 10, 1 / 25, 1 / 60
 _STEADY, _BRAKE, _ACCELERATE = 0.7, 0.015, 0.03
+_NOISE_MEMORY, _PRICE_MEMORY = 10.0, 20.0
 _STILL, _HURRY = 0.2, 0.04
 
 
@@ -25,10 +26,16 @@ class Damper:
         recent: A longer one. Where the two agree, the particles take no notice of the crowd's move.
         heading: A long average of its direction. The two point apart when the crowd has overshot.
         speed: The limit.
+        calm: The iterations over which the crowd must be averaged for its noise to fall below its error.
+        stiffness: For each control, how many times its best response takes back a change of its mean.
         memory: The iterations over which the crowd must be averaged to keep to the limit.
     """
 
+    SINCE_FORMAT_2 = ("calm", "stiffness")
+
     def __init__(self, levels: int, features: int, like: Tensor) -> None:
+        self.stiffness = like.new_zeros(())
+        self.calm = like.new_zeros(())
         self.units = like.new_ones(features)
         self.quick, self.heading = like.new_zeros(levels, features), like.new_zeros(levels, features)
         self.recent = like.new_zeros(levels, features)
@@ -52,13 +59,26 @@ class Damper:
         self.speed = (self.speed * change.exp()).clamp_min(_LOWEST_SPEED * (1 - done) ** 2 + 1e-8)
         # The part of the short average that is only the particles' noise moves the crowd nowhere.
         signal = (length**2 - novelty.square().sum() * _QUICK / 2).clamp_min(0) / (len(surprise) * size)
+        self.calm = _NOISE_MEMORY * novelty.square().sum() / self.recent.square().sum().clamp_min(1e-30)
         self.memory = (signal.sqrt() / self.speed).clamp_min(_SHORTEST_MEMORY)
 
     def rate(self, damping: float, iteration: int) -> Tensor:
-        """The share of the way that the statistics go in an iteration. It falls, to average out noise."""
-        return 1 / (damping * self.memory.clamp_min(_MEMORY_PER_ITERATION * iteration)).clamp_min(1)
+        """The share of the way that the statistics go in an iteration. It falls as far as noise asks."""
+        return 1 / (
+            damping * self.memory.maximum(self.calm.clamp_max(_MEMORY_PER_ITERATION * iteration))
+        ).clamp_min(1)
+
+    def control_rate(self, damping: float, iteration: int) -> Tensor:
+        """The same for each mean control. One of stiffness K needs 1 + K times the memory."""
+        memory = (
+            max(_PRICE_MEMORY, _MEMORY_PER_ITERATION * iteration)
+            * (1 + self.stiffness)
+            * (self.stiffness > 0)
+        )
+        return self.rate(damping, iteration).minimum(1 / (damping * memory).clamp_min(1))
 
     def state(self) -> dict[str, Tensor]:
         return {
-            name: getattr(self, name) for name in ("units", "quick", "recent", "heading", "speed", "memory")
+            name: getattr(self, name)
+            for name in ("units", "quick", "recent", "heading", "speed", "memory", "calm", "stiffness")
         }

@@ -12,24 +12,26 @@ from lightning_mfg.method.scales import gradient_of
 from lightning_mfg.problem.placed import PlacedGame, full_precision
 from lightning_mfg.problem.population import Crowd
 
-_STAY_EVERY, _DIRECTIONS = 4, 6
+STAY_EVERY, _DIRECTIONS = 4, 6
 
 
 def _strays(n: int, device: torch.device) -> Tensor:
     """Which of n rows leave the paths. The others stay, so that a fault on the paths is always seen."""
-    return torch.arange(n, device=device) % _STAY_EVERY > 0
+    return torch.arange(n, device=device) % STAY_EVERY > 0
 
 
 def explore(game: PlacedGame, networks: Networks, crowd: Crowd, t: Tensor, z: Tensor, reach: float) -> Tensor:
     """The states z, moved at random by up to about `reach` spreads."""
     n, dim = z.shape
     step = game.randn(n, dim)
-    if dim > _DIRECTIONS:
+    if dim > _DIRECTIONS and not networks.layout.sloped:  # The residual's slope covers every direction.
         # An isotropic step puts 1/d of its variance in any one direction. Those in which the costs change
         # get as much as the direction in which the crowd is widest.
         directions = _cost_directions(game, networks, crowd, t, z)
         with full_precision(z.device):
             step.addmm_(game.randn(n, directions.shape[1]) * networks.scales.extent.sqrt(), directions.T)
+    if networks.frame:
+        step.mul_(networks.frame.moving)  # No agent needs the value of a kind that does not exist.
     size = reach * game.rand(n, 1) * _strays(n, z.device)[:, None]
     return torch.addcmul(z, step.mul_(size), networks.scales.state)
 
@@ -43,6 +45,8 @@ class DomainGuard:
 
     def admit(self, result: Tensor, axis: int = 0) -> Tensor:
         """A result of the game with its rows on `axis`, made finite in the rows that are dropped."""
+        if result.requires_grad:
+            result.register_hook(_finite_second_pass)
         if self.strayed is None:
             return result
         others = [other for other in range(result.ndim) if other != axis]
@@ -50,14 +54,23 @@ class DomainGuard:
         self.dropped = self.dropped | bad
         return result.masked_fill(bad.view(-1, *[1] * (result.ndim - axis - 1)), 0)
 
-    def shield(self, u: Tensor) -> Tensor:
-        """The controls, to which no gradient comes back from a dropped row."""
-        if self.strayed is not None and u.requires_grad:
-            u.register_hook(lambda gradient: gradient.masked_fill(self.dropped[:, None], 0))
-        return u
+    def shield(self, x: Tensor) -> Tensor:
+        """States or controls, to which no gradient comes back from a dropped row."""
+        if self.strayed is not None and x.requires_grad:
+            x = x.view_as(x)
+            x.register_hook(lambda gradient: gradient.masked_fill(self.dropped[:, None], 0))
+        return x
 
     def keep(self, residuals: Tensor) -> Tensor:
         return residuals.masked_fill(self.dropped, 0)
+
+
+def _finite_second_pass(gradient: Tensor) -> Tensor:
+    """Training on slopes goes backwards through a gradient, where the root of a clamped 0 gives 0 × ∞."""
+    if gradient.requires_grad:
+        gradient = gradient.view_as(gradient)
+        gradient.register_hook(lambda second: second.nan_to_num(0, 0, 0))
+    return gradient
 
 
 def _cost_directions(game: PlacedGame, networks: Networks, crowd: Crowd, t: Tensor, z: Tensor) -> Tensor:

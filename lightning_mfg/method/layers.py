@@ -1,6 +1,7 @@
-"""The bodies of the value and control networks: the paper's plain one, and the fast recipe's shaped one."""
+"""The bodies of the value and control networks: the paper's plain one, and the fast recipe's, with ridges."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,9 @@ from lightning_mfg.problem.placed import full_precision
 _WAVES, _RIDGE_SPEED = 6, 3
 TIME_FEATURES = 2 * _WAVES + 4
 
+# Maps a first layer's weights, as descent moves them, to those that act on the standardised state; or back.
+Gauge = Callable[[Tensor], Tensor]
+
 
 def time_features(s: Tensor) -> Tensor:
     """Functions of the time s = t / T, (n, 1): a line, waves, and a steep final cost's boundary layers."""
@@ -19,7 +23,7 @@ def time_features(s: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(s), 2 * s - 1, angles.sin(), angles.cos(), *layers], 1)
 
 
-def _zero_linear(inputs: int, outputs: int, bias: bool = False) -> nn.Linear:
+def zero_linear(inputs: int, outputs: int, bias: bool = False) -> nn.Linear:
     layer = nn.Linear(inputs, outputs, bias=bias)
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
@@ -48,55 +52,48 @@ class PlainBody(nn.Module):
             return self.last(inner)
 
 
-class ShapedBody(nn.Module):
-    """SiLU layers on time features and a standardised state x, with two paths round them. It starts at zero.
+class RidgeBody(nn.Module):
+    """SiLU layers on time features and a standardised state x, with a path round them. It starts at zero.
 
-    The paths carry what narrow layers cannot in many dimensions, and time gates both. One is isotropic: x for
-    a control, |x|² for a value. The other is a sum of ridge functions along learnt directions: a line and a
-    step for a control, a parabola and a bend for a value.
+    The path is a sum of ridge functions along learnt directions, which time gates: a line and a step for a
+    control, a parabola and a bend for a value. A value also has a gated multiple of the terminal cost.
     """
 
-    def __init__(self, dim: int, outputs: int, width: int, depth: int, quadratic: bool) -> None:
+    def __init__(self, dim: int, outputs: int, width: int, depth: int, quadratic: bool, rank: int) -> None:
         super().__init__()
-        self.rank = min(4 * dim + 4, 5 * width // 2) if dim <= 200 else width // 4
-        self.width, self.output_scale = width, min(1, 2 * outputs**-0.5)
+        self.output_scale = min(1, 2 * outputs**-0.5)
         self.first = nn.Linear(dim, width, bias=False)
         self.clock = nn.Linear(TIME_FEATURES, width, bias=False)
         self.hidden = _hidden(width, depth, nn.SiLU)
-        self.last = _zero_linear(width, outputs, bias=True)
-        self.directions = nn.Linear(dim, self.rank, bias=False)
+        self.last = zero_linear(width, outputs, bias=True)
+        self.directions = nn.Linear(dim, rank, bias=False)
         nn.init.normal_(self.directions.weight, std=0.25)
-        self.offsets = nn.Linear(TIME_FEATURES, self.rank, bias=False)
-        self.straight = (_zero_linear if quadratic else nn.Linear)(TIME_FEATURES, self.rank, bias=False)
-        self.bent = _zero_linear(TIME_FEATURES, self.rank)
-        self.mix = None if quadratic else _zero_linear(self.rank, outputs)
-        # In few dimensions the ridges cover every direction.
-        isotropic = dim > 8 and (quadratic or outputs == dim)
-        self.gain = _zero_linear(TIME_FEATURES, 1) if isotropic else None
-        self.echo = _zero_linear(TIME_FEATURES, 1) if quadratic else None
+        self.offsets = nn.Linear(TIME_FEATURES, rank, bias=False)
+        self.straight = (zero_linear if quadratic else nn.Linear)(TIME_FEATURES, rank, bias=False)
+        self.bent = zero_linear(TIME_FEATURES, rank)
+        self.mix = None if quadratic else zero_linear(rank, outputs)
+        self.echo = zero_linear(TIME_FEATURES, 1) if quadratic else None
 
-    def forward(self, s: Tensor, x: Tensor, extent: Tensor, final: Tensor | None = None) -> Tensor:
-        """`final` is the standardised terminal cost, (n, 1). A value has a third path, which gates it."""
+    def forward(
+        self, time: Tensor, x: Tensor, gauge: Gauge, final: Tensor | None = None, extra: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The outputs, and the last hidden layer.
+
+        `final` is the standardised terminal cost, (n, 1), and `extra` is added to the first layer.
+        """
         with full_precision(x.device):
-            time = time_features(s)
-            # Adam moves every weight by about the same amount. Divided by the crowd's extent, that moves a
-            # unit by the same amount in any dimension, whether the crowd is round or thin.
-            inner = linear(x, self.first.weight / extent) + self.clock(time)
-            along = linear(x, self.directions.weight * (_RIDGE_SPEED / extent)) + self.offsets(time)
-        inner = self.hidden(inner).to(x.dtype)
+            inner = linear(x, gauge(self.first.weight)) + self.clock(time)
+            along = linear(x, gauge(self.directions.weight) * _RIDGE_SPEED) + self.offsets(time)
+        inner = self.hidden(inner if extra is None else inner + extra).to(x.dtype)
         with full_precision(x.device):
             if self.mix is None:
                 assert self.echo is not None and final is not None
                 squares = along * along
                 ridges = self.straight(time) * squares + self.bent(time) * (1 + squares).sqrt()
-                result = self.last(inner) + ridges.mean(1, keepdim=True) + self.echo(time) * final
-                if self.gain is None:
-                    return result
-                return result + self.gain(time) * (torch.linalg.vecdot(x, x)[:, None] / x.shape[1] - 1)
+                return self.last(inner) + ridges.mean(1, keepdim=True) + self.echo(time) * final, inner
             ridges = self.straight(time) * along + self.bent(time) * along.tanh()
             weight = torch.cat([self.last.weight, self.mix.weight], 1) * self.output_scale
-            result = linear(torch.cat([inner, ridges], 1), weight, self.last.bias * self.output_scale)
-            return result if self.gain is None else torch.addcmul(result, self.gain(time), x)
+            return linear(torch.cat([inner, ridges], 1), weight, self.last.bias * self.output_scale), inner
 
     def wide_weights(self) -> list[Tensor]:
         """The matrices that have the state or the control for one side."""
@@ -104,19 +101,15 @@ class ShapedBody(nn.Module):
         return inputs if self.mix is None else [*inputs, self.last.weight, self.mix.weight]
 
     @torch.no_grad()
-    def restate_input(self, extents: tuple[Tensor, Tensor], stretch: Tensor, shift: Tensor) -> None:
-        """Make up for a new extent, and for the old x being the new x × stretch + shift.
-
-        The isotropic path can follow the stretch alone.
-        """
+    def restate_input(self, gauge: Gauge, back: Gauge, stretch: Tensor, shift: Tensor) -> None:
+        """Make up for the old x being the new x × stretch + shift. `back` undoes the new gauge."""
         for layer, bias, factor in (
             (self.first, self.clock, 1),
             (self.directions, self.offsets, _RIDGE_SPEED),
         ):
-            bias.weight[:, 0].add_((layer.weight * shift).sum(1) * factor / extents[0])
-            layer.weight.mul_(stretch * extents[1] / extents[0])
-        if self.gain is not None:
-            self.gain.weight.mul_(stretch.log().mean().exp() ** (2 if self.mix is None else 1))
+            acting = gauge(layer.weight)
+            bias.weight[:, 0].add_((acting * shift).sum(1) * factor)
+            layer.weight.copy_(back(acting * stretch))
 
     @torch.no_grad()
     def restate_output(self, factor: Tensor, shift: Tensor | None = None) -> None:
@@ -127,5 +120,3 @@ class ShapedBody(nn.Module):
             self.last.bias.add_(shift / self.output_scale)
         for layer in (self.straight, self.bent) if self.mix is None else (self.mix,):
             layer.weight.mul_(factor[:, None])
-        if self.gain is not None:
-            self.gain.weight.mul_(factor.log().mean().exp())

@@ -40,7 +40,7 @@ class _Linear(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (x, weight), needs = ctx.saved_tensors, ctx.needs_input_grad
         return (
-            _product(gradient, weight.T) if needs[0] else None,
-            _product(gradient.T, x.T) if needs[1] else None,
+            _Linear.apply(gradient, weight.T, None) if needs[0] else None,
+            _Linear.apply(gradient.T, x.T, None) if needs[1] else None,
             gradient.sum(0) if needs[2] else None,
         )

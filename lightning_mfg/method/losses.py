@@ -6,7 +6,7 @@ from torch import Tensor
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.residuals import block_size
 
-_COMMON_WEIGHT = 0.3
+_OUTLIER = 8.0  # In mean sizes of its column. An entry of a gradient counts for no more than this.
 
 
 def weak_loss(tests: Tensor, residual: Tensor, ranks: Ranks = ALONE) -> Tensor:
@@ -21,19 +21,41 @@ def weak_loss(tests: Tensor, residual: Tensor, ranks: Ranks = ALONE) -> Tensor:
     return (first * second).mean()
 
 
+def within_blocks(residuals: Tensor, common_weight: float) -> Tensor:
+    """Residuals (k, n), in which what a block of rows has in common counts for `common_weight`.
+
+    That is mostly their shared noise, or an error in v that depends on time alone, and neither says anything
+    about the slope that the control follows.
+    """
+    blocks = residuals.unflatten(1, (-1, block_size(residuals.shape[1])))
+    return (blocks - (1 - common_weight) * blocks.mean(2, keepdim=True)).flatten(1)
+
+
 def pointwise_loss(residuals: Tensor, independent: bool) -> Tensor:
     """Huber's loss of the expected residual, from estimates (k, n) of it.
 
     Where two estimates are noisy and `independent`, each one's gradient is weighted by the other, so that
     the noise is not mistaken for an error.
-
-    What a block of rows has in common counts for less. It is mostly their shared noise, or an error in v that
-    depends on time alone, and neither says anything about the slope that the control follows.
     """
-    blocks = residuals.unflatten(1, (-1, block_size(residuals.shape[1])))
-    residuals = (blocks - (1 - _COMMON_WEIGHT) * blocks.mean(2, keepdim=True)).flatten(1)
     loss = torch.nn.functional.huber_loss(mean := residuals.mean(0), torch.zeros_like(mean))
     if not independent:
         return loss
     crossed = (residuals.detach().flip(0).clamp(-1, 1) * residuals).mean()
     return loss.detach() + (crossed - crossed.detach())
+
+
+def slope_loss(slopes: Tensor) -> Tensor:
+    """Huber's loss of the expected residual's slope in z, from one or two independent estimates (k, n, d).
+
+    A residual is one number, which is too little to fit the value's slopes in many dimensions. Its own slope
+    is d numbers.
+    """
+    slopes = slopes.nan_to_num(0, 0, 0)
+    crossed = (without_outliers(slopes.detach().flip(0)).clamp(-1, 1) * slopes).mean()
+    return crossed - crossed.detach() / 2
+
+
+def without_outliers(x: Tensor, multiple: float = _OUTLIER) -> Tensor:
+    """Each column, clamped to a multiple of its mean size."""
+    limit = multiple * x.abs().flatten(0, -2).mean(0)
+    return x.clamp(-limit, limit)

@@ -1,84 +1,50 @@
 """The three networks: value θ, control α and test function η."""
 
+import copy
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lightning_mfg.method.axes import DIMENSIONS, Axes, AxisPath
+from lightning_mfg.method.frame import Frame, Layout
 from lightning_mfg.method.frozen import EXACT_DERIVATIVES
-from lightning_mfg.method.layers import PlainBody, ShapedBody
+from lightning_mfg.method.layers import PlainBody
+from lightning_mfg.method.level import Level
 from lightning_mfg.method.scales import Scales
 from lightning_mfg.method.settings import Settings
+from lightning_mfg.method.shaped import DIMENSIONS, Axes, ShapedControl, ShapedValue
+from lightning_mfg.method.structured import StructuredControl, StructuredValue
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import full_precision
 
 NAMES: tuple[str, ...] = ("value", "control", "test")
 
 
-def has_axes(game: Game, settings: Settings) -> bool:
-    return settings.network == "shaped" and game.state_dim in DIMENSIONS
-
-
-class ValueNetwork(nn.Module):
-    """v(t, z), which is the terminal cost g at t = T."""
+class PlainValue(nn.Module):
+    """The paper's v(t, z): layers before T, and the terminal cost g at T."""
 
     def __init__(self, game: Game, settings: Settings) -> None:
         super().__init__()
-        self.horizon = game.horizon
-        sizes = (game.state_dim, 1, settings.width, settings.depth)
-        self.body = ShapedBody(*sizes, quadratic=True) if settings.network == "shaped" else PlainBody(*sizes)
-        if settings.network == "shaped":
-            self.layer_width = nn.Parameter(torch.zeros(1))
-        self.axis_path = AxisPath(game.state_dim) if has_axes(game, settings) else None
+        self.horizon, self.body = game.horizon, PlainBody(game.state_dim, 1, settings.width, settings.depth)
 
-    def forward(
-        self, t: Tensor, z: Tensor, terminal_cost: Tensor, scales: Scales, axes: Axes | None
-    ) -> Tensor:
-        if isinstance(self.body, PlainBody):
-            return torch.where(t[:, 0] >= self.horizon * (1 - 1e-6), terminal_cost, self.body(t, z)[:, 0])
-        s = t / self.horizon
-        final = (terminal_cost - scales.terminal_centre) * (scales.layer / (1 + scales.layer) / scales.value)
-        inner = self.body(s, scales.standard(z), scales.extent, final[:, None])
-        if self.axis_path and axes:
-            inner = axes.add(inner, self.axis_path, s, z)
-        inner = scales.terminal_centre + scales.value * inner[:, 0]
-        # g fades over a learnt length, as it does in a linear-quadratic game.
-        s, length = s[:, 0], scales.layer * torch.exp(2 * self.layer_width.clamp(-4, 4))
-        weight = s / (1 + (1 - s) / length).clamp_min(0.1)
-        return torch.lerp(inner, terminal_cost, weight) + scales.running_centre * (self.horizon - t[:, 0])
+    def forward(self, t: Tensor, z: Tensor, terminal_cost: Tensor, *_: Any) -> Tensor:
+        return _at_end(t, self.horizon, terminal_cost, self.body(t, z)[:, 0])
 
 
-class ControlNetwork(nn.Module):
-    """u(t, z), inside the game's bounds."""
-
-    low: Tensor | None
-    high: Tensor | None
-
+class PlainControl(nn.Module):
     def __init__(self, game: Game, settings: Settings) -> None:
         super().__init__()
-        self.horizon = game.horizon
-        sizes = (game.state_dim, game.control_dim, settings.width, settings.depth)
-        self.body = ShapedBody(*sizes, quadratic=False) if settings.network == "shaped" else PlainBody(*sizes)
-        self.axis_path = AxisPath(game.state_dim, game.control_dim) if has_axes(game, settings) else None
-        for name, side in zip(("low", "high"), game.control_bounds or (None, None), strict=True):
-            self.register_buffer(name, None if side is None else side.clone(), persistent=False)
+        self.body = PlainBody(game.state_dim, game.control_dim, settings.width, settings.depth)
 
-    def forward(self, t: Tensor, z: Tensor, scales: Scales, axes: Axes | None) -> Tensor:
-        if isinstance(self.body, PlainBody):
-            u, clamp = self.body(t, z), torch.clamp
-        else:
-            inner = self.body(t / self.horizon, scales.standard(z), scales.extent)
-            if self.axis_path and axes:
-                inner = axes.add(inner, self.axis_path, t / self.horizon, z)
-            u, clamp = torch.addcmul(scales.control_centre, scales.control, inner), _ClampWithReturn.apply
-        clamp = torch.clamp if EXACT_DERIVATIVES.get() else clamp
-        return (
-            u
-            if self.low is None or self.high is None
-            else clamp(u, self.low.to(u.dtype), self.high.to(u.dtype))
-        )
+    def forward(self, t: Tensor, z: Tensor, *_: Any) -> Tensor:
+        return self.body(t, z)
+
+
+def _at_end(t: Tensor, horizon: float, terminal_cost: Tensor, before: Tensor) -> Tensor:
+    return torch.where(t[:, 0] >= horizon * (1 - 1e-6), terminal_cost, before)
 
 
 class _ClampWithReturn(torch.autograd.Function):
@@ -104,9 +70,9 @@ class TestNetwork(nn.Module):
 
     def __init__(self, game: Game, settings: Settings) -> None:
         super().__init__()
-        count, shaped = settings.test_functions, settings.network == "shaped"
-        self.time_scale = 1 / game.horizon if shaped else 1.0
-        self.state_scale = 1 / math.sqrt(game.state_dim) if shaped else 1.0
+        count, scaled = settings.test_functions, settings.network != "plain"
+        self.time_scale = 1 / game.horizon if scaled else 1.0
+        self.state_scale = 1 / math.sqrt(game.state_dim) if scaled else 1.0
         self.linear = nn.Linear(1 + game.state_dim, count)
         highest = (
             settings.test_scale if settings.test_spacing == "even" else 1 + (count - 1) * settings.test_scale
@@ -119,27 +85,58 @@ class TestNetwork(nn.Module):
             return torch.sin(self.frequencies * self.linear(point))
 
 
+_KINDS: dict[str, tuple[Any, Any]] = {
+    "structured": (StructuredValue, StructuredControl),
+    "shaped": (ShapedValue, ShapedControl),
+    "plain": (PlainValue, PlainControl),
+}
+
+
 class Networks(nn.Module):
-    """The three networks, and the scales and axes that they share."""
+    """The three networks, and what they share: the game's measured scales, and its frame or its axes."""
+
+    low: Tensor | None
+    high: Tensor | None
 
     def __init__(self, game: Game, settings: Settings) -> None:
         super().__init__()
-        self.value_net = ValueNetwork(game, settings)
-        self.control_net = ControlNetwork(game, settings)
+        self.kind, self.horizon = settings.network, game.horizon
+        self.value_net, self.control_net = (make(game, settings) for make in _KINDS[self.kind])
         self.test_net = TestNetwork(game, settings)
         self.scales = Scales(game.state_dim, game.control_dim)
-        self.axes = Axes(game.state_dim) if has_axes(game, settings) else None
+        self.axes = Axes(game.state_dim) if self.kind == "shaped" and game.state_dim in DIMENSIONS else None
+        self.frame = Frame(game) if self.kind == "structured" else None
+        self.level = Level(game.horizon, settings.time_steps) if self.frame else None
+        for name, side in zip(("low", "high"), game.control_bounds or (None, None), strict=True):
+            self.register_buffer(name, None if side is None else side.clone(), persistent=False)
+
+    @property
+    def layout(self) -> Layout:
+        return self.frame.layout if self.frame else Layout()
 
     def value(self, t: Tensor, z: Tensor, terminal_cost: Tensor) -> Tensor:
-        return self.value_net(t, z, terminal_cost, self.scales, self.axes)
+        """v(t, z), which is the terminal cost g at t = T."""
+        v = self.learnt_value(t, z, terminal_cost)
+        v = v + self.level(t) if self.level else v
+        return _at_end(t, self.horizon, terminal_cost, v) if self.layout.rough_terminal else v
+
+    def learnt_value(self, t: Tensor, z: Tensor, terminal_cost: Tensor) -> Tensor:
+        """The part of v that descent moves: all but its level. Where g jumps, this only tends to g."""
+        if not (self.frame and self.layout.enveloped):
+            return self.value_net(t, z, terminal_cost, self.scales, self.frame or self.axes)
+        size = self.frame.envelope
+        return size(t) * self.value_net(t, z, terminal_cost / size.last(), self.scales, self.frame)
 
     def control(self, t: Tensor, z: Tensor, rein: float | None = None) -> Tensor:
-        """With a `rein`, it keeps within that many scales of its centre."""
-        u, scales = self.control_net(t, z, self.scales, self.axes), self.scales
+        """u(t, z), inside the game's bounds. With a `rein`, also within that many scales of its centre."""
+        u, scales = self.control_net(t, z, self.scales, self.frame or self.axes), self.scales
+        clamp = torch.clamp if self.kind == "plain" or EXACT_DERIVATIVES.get() else _ClampWithReturn.apply
+        if self.low is not None and self.high is not None:
+            u = clamp(u, self.low.to(u.dtype), self.high.to(u.dtype))
         if rein is None:
             return u
-        return _ClampWithReturn.apply(
-            u, *(scales.control_centre + side * scales.control for side in (-rein, rein))
+        return clamp(
+            u, scales.control_centre - rein * scales.control, scales.control_centre + rein * scales.control
         )
 
     def test(self, t: Tensor, z: Tensor) -> Tensor:
@@ -149,31 +146,30 @@ class Networks(nn.Module):
         """The parameters of one of `NAMES`."""
         return list(self.get_submodule(f"{name}_net").parameters())
 
-    def axis_weights(self, name: str) -> list[Tensor]:
-        path = getattr(self.get_submodule(f"{name}_net"), "axis_path", None)
-        return list(path.parameters()) if path else []
+    def used_weights(self, name: str) -> list[nn.Parameter]:
+        """Those of them that the game's layout has a use for."""
+        net = getattr(self, f"{name}_net")
+        idle = net.idle(self.layout) if self.frame and name != "test" else ()
+        return [weight for weight in net.parameters() if weight not in idle]
 
-    def wide_weights(self, name: str) -> list[Tensor]:
-        body = getattr(self.get_submodule(f"{name}_net"), "body", None)
-        return body.wide_weights() if isinstance(body, ShapedBody) else []
+    @contextmanager
+    def keeping_outputs(self) -> Iterator[None]:
+        """A change of the scales in here is undone in the weights.
 
-    @torch.no_grad()
-    def keep_outputs(self, before: dict[str, Tensor]) -> None:
-        """Undo in the weights a change of the scales, which were `before`.
-
-        If the control moved with them, its set point would follow the crowd that it is meant to hold.
+        If the control moved with the scales, its set point would follow the crowd that it is meant to hold.
         """
-        now, value, control = self.scales, self.value_net.body, self.control_net.body
-        assert isinstance(value, ShapedBody) and isinstance(control, ShapedBody)
-        stretch, shift = (
-            now.state / before["state"],
-            (now.state_centre - before["state_centre"]) / before["state"],
-        )
-        for body in (value, control):
-            body.restate_input((before["extent"], now.extent), stretch, shift)
-        value.restate_output((before["value"] / now.value)[None])
-        shift = (before["control_centre"] - now.control_centre) / now.control
-        control.restate_output(before["control"] / now.control, shift)
-        if self.value_net.axis_path and self.control_net.axis_path:
-            self.value_net.axis_path.restate_output((before["value"] / now.value)[None])
-            self.control_net.axis_path.restate_output(before["control"] / now.control)
+        now, frame, before = self.scales, self.frame, copy.deepcopy(self.scales)
+        gauge = copy.deepcopy(frame.whitening) if frame and frame.whitening else lambda w: w / before.extent
+        slope, control = (frame.slope.clone(), frame.control.clone()) if frame else (None, None)
+        yield
+        back = frame.whitening.undo if frame and frame.whitening else lambda w: w * now.extent
+        stretch, shift = now.state / before.state, (now.state_centre - before.state_centre) / before.state
+        with torch.no_grad():
+            for net in (self.value_net, self.control_net):
+                net.body.restate_input(gauge, back, stretch, shift)
+            self.value_net.restate_output((before.value / now.value)[None])
+            shift = (before.control_centre - now.control_centre) / now.control
+            self.control_net.restate_output(before.control / now.control, shift)
+            if frame:
+                self.value_net.restate_local(slope / frame.slope)
+                self.control_net.restate_local(control / frame.control, frame.layout.mixed)

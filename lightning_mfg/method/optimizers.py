@@ -1,6 +1,7 @@
 """One optimizer and one schedule for each network."""
 
 import math
+from collections.abc import Callable
 
 from torch.optim import Optimizer, RMSprop
 from torch.optim.lr_scheduler import LambdaLR
@@ -10,10 +11,13 @@ from lightning_mfg.method.settings import Settings
 from lightning_mfg.method.soap import Soap
 
 _LONGEST_ROTATED_SIDE = 160
-_AXIS_DECAY = 0.2
 # Shares of the run. The control waits far longer than the others: following a value that is not yet learnt
 # can throw the crowd off for good, above all where the dynamics are unstable.
-_WARM_UP = {"value": 0.015, "control": 0.4, "test": 0.015}
+_WARM_UP, _CONTROL_WARM_UP = 0.015, {"structured": 0.2, "shaped": 0.4, "plain": 0.4}
+# A stabilising feedback is good already, and in a nonlinear game a careless step is a catastrophe.
+# A control of σ follows the value's curvature, which is learnt last. If that has the wrong sign, it runs off.
+_RISKY_RATE = 0.5
+_STEERED_RATE, _STEERED_WARM_UP = 0.1, 0.5
 
 
 def make_optimizers(networks: Networks, settings: Settings) -> dict[str, Optimizer]:
@@ -26,12 +30,10 @@ def make_optimizers(networks: Networks, settings: Settings) -> dict[str, Optimiz
             optimizers[name] = RMSprop(weights, rate, maximize=ascends)
         else:
             rotated = _LONGEST_ROTATED_SIDE if settings.optimizer == "soap" and not ascends else 0
-            # Across a thin crowd no loss holds a weight in place, so there the weights that touch it decay.
-            wide = (networks.wide_weights(name), networks.scales.thinness)
-            # The terms of the path along the axes that a game has no use for would fill with noise.
-            along_axes = (networks.axis_weights(name), lambda: _AXIS_DECAY)
-            optimizers[name] = Soap(weights, rate, rotated, ascends, [wide, along_axes], _momentum(settings))
-            optimizers[name].param_groups[0]["warm_up"] = _WARM_UP[name]
+            net, kind = getattr(networks, f"{name}_net"), None if ascends else networks.kind
+            decays = net.decays(networks.scales) if kind == "shaped" else []
+            separate = net.local_weights() if kind == "structured" else []
+            optimizers[name] = Soap(weights, rate, rotated, ascends, decays, _momentum(settings), separate)
     return optimizers
 
 
@@ -41,14 +43,26 @@ def _momentum(settings: Settings) -> float:
     return 1 - 1 / memory
 
 
-def make_schedule(optimizer: Optimizer, settings: Settings) -> LambdaLR:
+def make_schedules(
+    optimizers: dict[str, Optimizer], networks: Networks, settings: Settings
+) -> list[LambdaLR]:
     """Stepped once an iteration: the paper's decay to 1% with RMSProp, or else a warm-up and a cosine."""
 
-    def factor(iteration: int) -> float:
-        done = min(iteration / settings.max_steps, 1)
+    def factor_of(name: str) -> Callable[[int], float]:
+        return lambda iteration: factor(name, iteration)
+
+    def factor(name: str, iteration: int) -> float:
+        done, begun = min(iteration / settings.max_steps, 1), (iteration + 1) / settings.max_steps
         if settings.optimizer == "rmsprop":
             return 0.01**done
-        warm_up = min(1, (iteration + 1) / settings.max_steps / optimizer.param_groups[0]["warm_up"])
-        return warm_up * (0.002 + 0.998 * (1 + math.cos(math.pi * done)) / 2)
+        if name != "control":
+            share = min(1, begun / _WARM_UP)
+        elif networks.layout.steered and networks.layout.bent:
+            share = _STEERED_RATE * min(1, begun / _STEERED_WARM_UP) ** 3
+        elif networks.layout.risky:
+            share = _RISKY_RATE * min(1, begun / _STEERED_WARM_UP)
+        else:
+            share = min(1, begun / _CONTROL_WARM_UP[networks.kind])
+        return share * (0.002 + 0.998 * (1 + math.cos(math.pi * done)) / 2)
 
-    return LambdaLR(optimizer, factor)
+    return [LambdaLR(optimizer, factor_of(name)) for name, optimizer in optimizers.items()]

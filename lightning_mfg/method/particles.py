@@ -112,13 +112,14 @@ class ParticleBuffer(ABC):
         control: Control,
         crowd: Crowd,
         weight: Tensor | float = 1.0,
+        control_weight: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Apply the random map. The crowd's statistics go a share `weight` of the way to the particles'.
 
         Gives the whole way: for the means, the spreads and the mean controls.
         """
         self.tracks_controls |= "control_mean" in crowd.asked
-        return self._average(self._move(draw, noise, control, crowd), weight)
+        return self._average(self._move(draw, noise, control, crowd), weight, control_weight)
 
     def state(self) -> Shard:
         """This rank's shard, as tensors and numbers."""
@@ -139,14 +140,18 @@ class ParticleBuffer(ABC):
             self._recount()
         for holder, names in ((self, _SHARED), (self.damper, self.damper.state())):
             for name in names:
-                setattr(holder, name, self._own(shards[0][name]))
+                if name in shards[0] or name not in Damper.SINCE_FORMAT_2:
+                    setattr(holder, name, self._own(shards[0][name]))
         self.tracks_controls = shards[0]["tracks_controls"]
 
     def _own(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.game.device, self.game.dtype, copy=True).contiguous()
 
     def _average(
-        self, controls: tuple[Tensor, Tensor] | None, weight: Tensor | float
+        self,
+        controls: tuple[Tensor, Tensor] | None,
+        weight: Tensor | float,
+        control_weight: Tensor | None = None,
     ) -> tuple[Tensor, Tensor, Tensor]:
         sums, counts, deviations, *used = self.ranks.mean(
             [self.sums, self.counts, self._deviations(), *(controls or ())]
@@ -164,6 +169,10 @@ class ParticleBuffer(ABC):
         # Controls are not stored, so their mean forgets at the rate at which a level's particles leave.
         moved = used[1][:, None]
         to_controls = way(used[0], moved, self.control_means)
-        rate = (moved / counts.clamp_min(1e-9)).to(moved.dtype).clamp_max(weight)
+        rate = (
+            (moved / counts.clamp_min(1e-9))
+            .to(moved.dtype)
+            .clamp_max(weight if control_weight is None else control_weight)
+        )
         self.control_means = self.control_means + rate * to_controls
         return to_means, to_spreads, to_controls

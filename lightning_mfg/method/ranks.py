@@ -1,4 +1,4 @@
-"""The processes that share a run, and the one collective that the method needs."""
+"""The processes that share a run, and the collectives that the method needs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,6 +23,11 @@ class Ranks:
         dist.all_reduce(flat)
         parts = flat.div_(self.size).split([tensor.numel() for tensor in tensors])
         return [part.view_as(tensor).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
+
+    def follow_first(self, tensors: Sequence[Tensor]) -> None:
+        """Overwrite each tensor with rank 0's."""
+        for tensor in tensors if self.size > 1 else ():
+            dist.broadcast(tensor, 0)
 
     def share(self, total: int, multiple: int = 1) -> int:
         """One rank's part of a total, rounded down to a multiple, and never nothing."""

@@ -10,11 +10,12 @@ from torch import Tensor
 from lightning_mfg.method.particles import Draw, ParticleBuffer, Shard
 from lightning_mfg.method.random_map import Control, midpoint_step
 from lightning_mfg.method.ranks import ALONE, Ranks
-from lightning_mfg.method.sampling import mirrored_noise, stratified_starts
+from lightning_mfg.method.sampling import balanced_starts, mirrored_noise
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
+_FINER_UP_TO = 2  # Dimensions in which a move is cheap enough to be taken in two halves.
 _GROUPS_OF_STARTS = 64  # Initial states are stratified over this many groups at once.
 
 
@@ -29,7 +30,9 @@ class RelayBuffer(ParticleBuffer):
         self.group = min(ranks.share(settings.group_size, 2), per_level)
         self.slots = per_level // self.group
         self.newest = 0
+        self.substeps = 2 if settings.network == "structured" and game.state_dim <= _FINER_UP_TO else 1
         self.starts = self.means[:0]  # Initial states that wait for their turn.
+        self.census = self.means.new_zeros(game.state_dim + 1)
 
     def draw(self) -> Draw:
         n, device = self.batch_size, self.game.device
@@ -68,9 +71,14 @@ class RelayBuffer(ParticleBuffer):
         self, draw: Draw, noise: Tensor | None, control: Control, crowd: Crowd
     ) -> tuple[Tensor, Tensor] | None:
         z = self.front[:-1].flatten(0, 1)
-        noise = mirrored_noise(self.game, len(z))
-        step = midpoint_step(self.game, control, crowd, self._times(self.steps), z, noise, self.h)
-        self.front = torch.cat([self._next_starts(), step.end]).view_as(self.front)
+        t, h = self._times(self.steps), self.h / self.substeps
+        controls: list[Tensor] = []
+        for part in range(self.substeps):
+            step = midpoint_step(
+                self.game, control, crowd, t + part * h, z, mirrored_noise(self.game, len(z)), h
+            )
+            z, controls = step.end, [*controls, step.u]
+        self.front = torch.cat([self._next_starts(), z]).view_as(self.front)
         self._recount()
         self.newest = (self.newest + 1) % self.slots
         if "partners" in crowd.asked:
@@ -83,15 +91,14 @@ class RelayBuffer(ParticleBuffer):
         if not self.tracks_controls:
             return None
         # The controls were taken half way between the levels.
-        u = step.u.unflatten(0, (self.steps, self.group)).sum(1)
+        u = torch.stack(controls).mean(0).unflatten(0, (self.steps, self.group)).sum(1)
         u = torch.cat([2 * u[:1] - u[1:2], u, 2 * u[-1:] - u[-2:-1]])
         return (u[1:] + u[:-1]) / 2, u.new_full((self.steps + 1,), self.group)
 
     def _next_starts(self) -> Tensor:
         if len(self.starts) < self.group:
             # The error of their mean passes straight into the crowd's, and from there into the value.
-            census = max(2**20 // self.game.state_dim, 2**14)
-            self.starts = stratified_starts(self.game, _GROUPS_OF_STARTS * self.group, 2**24, census)
+            self.starts = balanced_starts(self.game, _GROUPS_OF_STARTS, self.group, self.census)
         group, self.starts = self.starts[: self.group], self.starts[self.group :]
         return group
 
@@ -107,9 +114,12 @@ class RelayBuffer(ParticleBuffer):
         return (self.front - self.front.mean(1, keepdim=True)).abs_().sum(1)
 
     def _particles(self) -> Shard:
-        return {"z": self.z, "front": self.front, "newest": self.newest, "starts": self.starts.clone()}
+        starts = {"starts": self.starts.clone(), "census": self.census.clone()}
+        return {"z": self.z, "front": self.front, "newest": self.newest, **starts}
 
     def _deal(self, shards: list[Shard]) -> None:
+        # Format 1 has no census, and starts one.
+        self.census = self._own(shards[self.ranks.rank % len(shards)].get("census", self.census))
         if len(shards) == self.ranks.size:
             own = shards[self.ranks.rank]
             self.z, self.front, self.starts = (self._own(own[name]) for name in ("z", "front", "starts"))

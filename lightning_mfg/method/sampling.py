@@ -8,18 +8,50 @@ from torch import Tensor
 from lightning_mfg.problem.placed import PlacedGame
 
 _SORTED_COMPONENTS, _MOST_DRAWS = 16, 16
+_POOL_NUMBERS, _CENSUS_NUMBERS, _LEAST_CENSUS = 2**23, 2**20, 2**15
 
 
-def stratified_starts(game: PlacedGame, n: int, budget: int = 2**21, census: int = 1) -> Tensor:
+def stratified_starts(game: PlacedGame, n: int, budget: int = 2**21) -> Tensor:
     """n initial states, (n, d). Each has the initial law, and any run of consecutive ones covers it evenly.
 
     A larger draw, of about `budget` numbers at most, is halved again and again along its widest component,
-    and one state is taken from each cell. With a `census`, that draw's mean is about as good as the mean of
-    so many states.
+    and one state is taken from each cell.
     """
+    states, cells = _cells(game, n, budget)
+    return states[cells.gather(1, torch.randint(cells.shape[1], (n, 1), device=game.device))[:, 0]]
+
+
+def balanced_starts(game: PlacedGame, groups: int, size: int, census: Tensor) -> Tensor:
+    """Stratified starts, (groups × size, d), in which each group makes up for the error of the mean so far.
+
+    Each cell offers two states, and the one that lowers that error is the likelier. The error is as often of
+    one sign as of the other, so each start keeps the initial law.
+
+    `census`, (d + 1,), holds the mean of all the initial states that were ever drawn, and then their number.
+    It stands for the law's mean, and these draws are added to it.
+    """
+    states, cells = _cells(game, groups * size, _POOL_NUMBERS)
+    mean, count = census[:-1], census[-1]
+    wanted = max(_CENSUS_NUMBERS // game.state_dim, _LEAST_CENSUS)
+    for draw in range(min(_MOST_DRAWS, math.ceil(wanted / len(states)))):
+        count += len(states)
+        mean.lerp_((game.sample_initial(len(states)) if draw else states).mean(0), len(states) / count)
+    spread = states[:256].std(0).clamp_min(torch.finfo(game.dtype).eps * states[0].abs() + 1e-30)
+    offers = states[cells.gather(1, torch.randint(cells.shape[1], (len(cells), 2), device=game.device))]
+    chosen, error = [], torch.zeros_like(mean)
+    for one, other in (pairs.unbind(1) for pairs in offers.split(size)):
+        pulls = ((one - other) / (2 * spread) * error).sum(1, keepdim=True)
+        lean = pulls * error.square().sum() / pulls.square().sum().clamp_min(1e-30)
+        chosen.append(torch.where(2 * game.rand(size, 1) - 1 > lean, one, other))
+        error = error + (chosen[-1] - mean).sum(0) / spread
+    return torch.cat(chosen)
+
+
+def _cells(game: PlacedGame, n: int, budget: int) -> tuple[Tensor, Tensor]:
+    """A large draw of initial states, and the rows of it that lie in each of n cells."""
     splits = math.ceil(math.log2(n))
     cell = min(64, max(1, budget // (2**splits * game.state_dim)))
-    states = _typical_draw(game, 2**splits * cell, census)
+    states = game.sample_initial(2**splits * cell)
     keys = states[:, :: math.ceil(game.state_dim / _SORTED_COMPONENTS)]
     if splits:
         keys = ((keys - keys.mean(0)) / keys.std(0).clamp_min(torch.finfo(game.dtype).tiny)).T.contiguous()
@@ -31,23 +63,7 @@ def stratified_starts(game: PlacedGame, n: int, budget: int = 2**21, census: int
         # Putting all first halves before all second ones lists the cells in bit-reversed order.
         swap = game.rand(len(cells), 1) < 0.5
         cells = torch.cat([torch.where(swap, upper, lower), torch.where(swap, lower, upper)])
-    return states[cells[:n].gather(1, torch.randint(cell, (n, 1), device=game.device))[:, 0]]
-
-
-def _typical_draw(game: PlacedGame, n: int, census: int) -> Tensor:
-    """Of several draws of n states, one whose mean is near the mean of them all. It holds two at a time."""
-    best, draws = game.sample_initial(n), min(_MOST_DRAWS, math.ceil(census / n))
-    if draws == 1:
-        return best
-    spread = best[:256].std(0).clamp_min(torch.finfo(game.dtype).eps * best[0].abs() + 1e-30)
-    overall = kept = best.mean(0)
-    for count in range(2, draws + 1):
-        states = game.sample_initial(n)
-        mean = states.mean(0)
-        overall = overall.lerp(mean, 1 / count)
-        nearer = ((mean - overall) / spread).norm() < ((kept - overall) / spread).norm()
-        best, kept = torch.where(nearer, states, best), torch.where(nearer, mean, kept)
-    return best
+    return states, cells[:n]
 
 
 def mirrored_noise(game: PlacedGame, n: int) -> Tensor:

@@ -41,6 +41,17 @@ class Scales(nn.Module):
     def standard(self, z: Tensor) -> Tensor:
         return (z - self.state_centre) * self.state.reciprocal()
 
+    def final(self, terminal_cost: Tensor) -> Tensor:
+        """The share of the terminal cost that control leaves, in units of the value, (n, 1)."""
+        return ((terminal_cost - self.terminal_centre) * (self.layer / (1 + self.layer) / self.value))[
+            :, None
+        ]
+
+    def fading(self, s: Tensor, log_length: Tensor, shortest: float = 0.0) -> Tensor:
+        """The weight of g in v at the times s = t / T. It fades as in a linear-quadratic game."""
+        s, length = s[:, 0], shortest + self.layer * torch.exp(2 * log_length.clamp(-4, 4))
+        return s / (1 + (1 - s) / length).clamp_min(0.1)
+
     def thinness(self) -> Tensor:
         """Near 1 for a crowd that keeps to a few of many directions, and 0 for a round one."""
         dim = len(self.state)
@@ -74,6 +85,17 @@ class Scales(nn.Module):
         self.value.copy_(_or(spreads[0] + share * spreads[1], _or(centres.abs().sum(), self.value)))
 
     @torch.no_grad()
+    def adopt(self, z: Tensor, u: Tensor, ranks: Ranks) -> None:
+        """Take the states' and the controls' scales from the paths of a control that is good already."""
+        centre, spread = _moments(z, ranks)
+        self.state_centre.copy_(centre)
+        self.state.copy_(_pooled(_or(spread, self.state)))
+        self.extent.copy_(self._extent(z, ranks))
+        centre, spread = _moments(u, ranks)
+        self.control_centre.copy_(centre)
+        self.control.copy_(_pooled(_or(torch.hypot(spread, 0.5 * centre), self.control)))
+
+    @torch.no_grad()
     def follow(
         self, z: Tensor, u: Tensor, f: Tensor, g: Tensor, v: Tensor, horizon: float, ranks: Ranks
     ) -> None:
@@ -83,15 +105,15 @@ class Scales(nn.Module):
         centres, spreads = (part.split(sizes) for part in _moments(columns, ranks))
         state = _or(spreads[0], self.state)
         self.state_centre.lerp_(centres[0], 0.1)
-        self.state.copy_(_towards(self.state, _pooled(state), 0.15))
-        self.extent.copy_(_towards(self.extent, self._extent(z, ranks), 0.2))
+        self.state.copy_(towards(self.state, _pooled(state), 0.15))
+        self.extent.copy_(towards(self.extent, self._extent(z, ranks), 0.2))
         self.control_centre.lerp_(centres[1], 0.1)
         control = _or(torch.hypot(spreads[1], 0.5 * centres[1]), self.control)
         # A control that is still small may only be slow to learn, so its scale is slow to shrink.
-        self.control.copy_(_towards(self.control, _pooled(control).maximum(0.7 * self.control), 0.2))
+        self.control.copy_(towards(self.control, _pooled(control).maximum(0.7 * self.control), 0.2))
         self.running_centre.lerp_(centres[2][0], 0.2)
         self.terminal_centre.lerp_(centres[3][0], 0.2)
-        self.value.copy_(_towards(self.value, _or(horizon * spreads[2][0] + spreads[4][0], self.value), 0.2))
+        self.value.copy_(towards(self.value, _or(horizon * spreads[2][0] + spreads[4][0], self.value), 0.2))
 
     def rounding(self, horizon: float, step: float) -> tuple[Tensor, Tensor]:
         """How much of one step's change is lost to rounding: in the states, and in the value."""
@@ -124,7 +146,7 @@ def _pooled(scale: Tensor) -> Tensor:
     return (common + nn.functional.softshrink(scale.log() - common, _ALIKE)).exp()
 
 
-def _towards(scale: Tensor, measured: Tensor, rate: float) -> Tensor:
+def towards(scale: Tensor, measured: Tensor, rate: float) -> Tensor:
     return scale * (measured / scale).clamp(0.1, 10) ** rate
 
 
@@ -188,6 +210,8 @@ def _best_push(
     for span in (0.4, 0.05):
         size = search(size * torch.logspace(-span, span, 9, device=z.device, dtype=z.dtype))[0]
     cost, shift = outcome(u + size * direction)
+    # A few components may do all the pushing.
+    size = size * (direction / reach).square().mean(0).sqrt().clamp_min(1)
     return torch.where(found, size, 1), torch.where(found, shift, 0), torch.where(found, cost, base)
 
 

@@ -29,6 +29,7 @@ class Settings:
     residual_step: float
     weak_weight: float
     pointwise_weight: float
+    slope_weight: float
     exploration: float
     # Steps
     optimizer: str
@@ -59,7 +60,7 @@ class Settings:
             require_count(flag(name), getattr(self, name), least)
         for name in ("test_scale", "residual_step", "learning_rate", "test_learning_rate"):
             require_number(flag(name), getattr(self, name), above=0)
-        for name in ("weak_weight", "pointwise_weight", "exploration", "damping"):
+        for name in ("weak_weight", "pointwise_weight", "slope_weight", "exploration", "damping"):
             require_number(flag(name), getattr(self, name), least=0)
         for name, choices in _CHOICES.items():
             require_choice(flag(name), getattr(self, name), choices)
@@ -76,7 +77,7 @@ class Settings:
 
 
 _CHOICES: dict[str, tuple[object, ...]] = {
-    "network": ("shaped", "plain"),
+    "network": ("structured", "shaped", "plain"),
     "test_spacing": ("even", "printed"),
     "residual": ("mirrored", "euler"),
     "optimizer": ("soap", "adam", "rmsprop"),
@@ -102,13 +103,24 @@ def resolve(recipe: str, game: Game, *, precision: str = "32-true", **given: Any
     return replace(base, **given)
 
 
+# The largest dimension that a row serves; iterations, batch, group, groups in the buffer, and partners.
+_SIZES = (
+    (1, 1600, 256, 8, 128, 128),
+    (8, 1800, 256, 16, 64, 32),
+    (64, 2000, 256, 8, 64, 32),
+    (200, 1800, 128, 8, 32, 32),
+    (2000, 1300, 64, 4, 16, 32),
+    (math.inf, 1300, 32, 2, 8, 32),
+)
+
+
 def _fast(game: Game, precision: str) -> Settings:
     d = max(game.state_dim, game.control_dim)
-    group_size, groups = (16, 64) if d <= 200 else (8, 8) if d <= 2000 else (4, 4)
+    max_steps, batch_size, group_size, groups, partners = next(row[1:] for row in _SIZES if d <= row[0])
     return Settings(
-        max_steps=3000 if 2 <= d <= 8 else 2000 if d <= 200 else 1200 if d <= 2000 else 1800,
+        max_steps=max_steps,
         time_steps=100,
-        network="shaped",
+        network="structured",
         width=64,
         depth=3,
         test_functions=128,
@@ -119,6 +131,7 @@ def _fast(game: Game, precision: str) -> Settings:
         residual_step={"16-mixed": 1.0, "bf16-mixed": 2.0}.get(precision, 0.125),
         weak_weight=0.1,
         pointwise_weight=1.0,
+        slope_weight=0.5,
         exploration=0.4,
         optimizer="soap",
         learning_rate=1.5e-2,
@@ -128,10 +141,10 @@ def _fast(game: Game, precision: str) -> Settings:
         joint_step=True,
         damping=1.0,
         num_particles=101 * group_size * groups,
-        batch_size=512 if d <= 200 else 256 if d <= 2000 else 128,
+        batch_size=batch_size,
         buffer="relay",
         group_size=group_size,
-        partners=32,
+        partners=partners,
     )
 
 
@@ -150,6 +163,7 @@ def _paper(game: Game) -> Settings:
         residual_step=1.0,
         weak_weight=1.0,
         pointwise_weight=0.0,
+        slope_weight=0.0,
         exploration=0.0,
         optimizer="rmsprop",
         learning_rate=rate * 1e-3,

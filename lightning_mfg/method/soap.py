@@ -36,10 +36,11 @@ class Soap(torch.optim.Optimizer):
         maximize: bool = False,
         decays: Sequence[tuple[list[Tensor], Callable[[], Tensor | float]]] = (),
         momentum: float = 0.9,
+        separate_rows: Sequence[Tensor] = (),
     ) -> None:
         super().__init__(params, {"lr": lr, "longest_side": longest_side, "maximize": maximize, "steps": 0})
         self.decays = [(weights, rate) for weights, rate in decays if weights]
-        self.momentum = momentum
+        self.momentum, self.separate_rows = momentum, set(separate_rows)
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -50,12 +51,12 @@ class Soap(torch.optim.Optimizer):
         return loss
 
     def _step(self, group: dict[str, Any]) -> None:
-        weights = group["params"]
+        weights = [weight for weight in group["params"] if weight.grad is not None]
         steps = group["steps"] = group["steps"] + 1
         states = [self.state[weight] for weight in weights]
         if steps == 1:
             for weight, state in zip(weights, states, strict=True):
-                _start(state, weight, group["longest_side"])
+                _start(state, weight, group["longest_side"], weight in self.separate_rows)
         gradients = _normalised([weight.grad for weight in weights], states[0], steps)
         momenta, variances = ([state[name] for state in states] for name in ("momentum", "variance"))
         torch._foreach_lerp_(momenta, gradients, 1 - self.momentum)
@@ -78,10 +79,10 @@ class Soap(torch.optim.Optimizer):
         torch._foreach_add_(weights, updates, alpha=rate if group["maximize"] else -rate)
 
 
-def _start(state: dict[str, Tensor], weight: Tensor, longest_side: int) -> None:
+def _start(state: dict[str, Tensor], weight: Tensor, longest_side: int, separate_rows: bool) -> None:
     state["momentum"], state["variance"] = torch.zeros_like(weight), torch.zeros_like(weight)
     for side, length in zip(("left", "right"), weight.shape, strict=False):
-        if 1 < length <= longest_side:
+        if 1 < length <= longest_side and not (separate_rows and side == "left"):
             state[f"{side}_covariance"] = weight.new_zeros(length, length)
             state[side] = torch.eye(length, device=weight.device, dtype=weight.dtype)
 

@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 
 from lightning_mfg.evaluation.estimate import sample_size
-from lightning_mfg.method.axes import TERMS
-from lightning_mfg.method.networks import Networks, has_axes
+from lightning_mfg.method.local import WAVES
+from lightning_mfg.method.networks import Networks
 from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.errors import InputError
@@ -29,10 +29,11 @@ def estimate(
     if weights + d * settings.width < _COUNTABLE:
         with torch.device("meta"):
             weights = sum(weight.numel() for weight in Networks(game, settings).parameters())
-    # Each layer keeps its input and its output, and a shaped network has paths beside its layers.
+    # Each layer keeps its input and its output, and the fast recipe has paths beside its layers.
     point = 2 * settings.depth * settings.width + 4 * d
-    point += (12 * settings.width + 4 * d) * (settings.network == "shaped")
-    point += (TERMS + 5) * game.state_dim * has_axes(game, settings)
+    point += (12 * settings.width + 4 * d) * (settings.network != "plain")
+    # A series on each axis, which a nonlinear game has; and the pass through the slopes keeps as much again.
+    point = 2 * (point + 4 * WAVES * d) if settings.network == "structured" else point
     # The control, and v at up to five points a row.
     row = (6 if settings.residual == "mirrored" else 3) * point + 5 * settings.test_functions
     batch, shard = settings.batch_size / ranks * row, settings.num_particles / ranks * (d + 4)

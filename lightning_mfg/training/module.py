@@ -12,7 +12,7 @@ from torch.optim import Optimizer
 from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.method.iteration import PolicyIteration
 from lightning_mfg.method.networks import NAMES, Networks
-from lightning_mfg.method.optimizers import make_optimizers, make_schedule
+from lightning_mfg.method.optimizers import make_optimizers, make_schedules
 from lightning_mfg.problem.differences import Unseen
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.placed import full_precision
@@ -77,7 +77,7 @@ class MeanFieldModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         self._optimizers = make_optimizers(self.networks, self.plan.settings)
-        self._schedules = [make_schedule(each, self.plan.settings) for each in self._optimizers.values()]
+        self._schedules = make_schedules(self._optimizers, self.networks, self.plan.settings)
         self._base_rates = [list(schedule.base_lrs) for schedule in self._schedules]
         return list(self._optimizers.values()), self._schedules
 

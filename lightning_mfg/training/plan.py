@@ -26,6 +26,7 @@ _FREE_AT_RESUME = (
         "joint_step",
         "weak_weight",
         "pointwise_weight",
+        "slope_weight",
         "residual_step",
         "exploration",
         "damping",

@@ -1,23 +1,108 @@
-"""A path through the networks that is a sum of one-dimensional functions, along the game's principal axes.
+"""The networks of `network: shaped`, which checkpoints of format 1 hold. New runs use `structured`.
 
-A game of many dimensions is often many nonlinear games of one, loosely coupled. Learnt ridges find a hundred
-such directions only in part, and the residual's noise then keeps them from settling. So these are measured.
+Beside the layers and the ridges they have an isotropic path, and from 9 to 160 dimensions a sum of
+one-dimensional functions along the game's principal axes, which are measured and orthogonal.
 """
+
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lightning_mfg.method.layers import TIME_FEATURES, time_features
+from lightning_mfg.method.layers import TIME_FEATURES, Gauge, RidgeBody, time_features, zero_linear
 from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.method.scales import Scales, gradient_of
+from lightning_mfg.method.settings import Settings
+from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import PlacedGame, full_precision
 from lightning_mfg.problem.population import Crowd
 
 # Below these the ridges are enough. Above them a d × d matrix costs too much.
 DIMENSIONS = range(9, 161)
-TERMS = 10
+TERMS, _AXIS_DECAY = 10, 0.2
 _POINTS, _STEP, _LEAST_SPREAD = 4, 0.05, 0.5
 _LEAST_BEND, _THINNEST = 0.1, 0.25
+
+
+class _IsotropicBody(RidgeBody):
+    """Above eight dimensions, time also gates x for a control, and |x|² for a value."""
+
+    def __init__(self, dim: int, outputs: int, settings: Settings, quadratic: bool) -> None:
+        rank = min(4 * dim + 4, 5 * settings.width // 2) if dim <= 200 else settings.width // 4
+        super().__init__(dim, outputs, settings.width, settings.depth, quadratic, rank)
+        echo = self.echo
+        del self.echo  # It comes last in the files' optimizer states.
+        self.gain = zero_linear(TIME_FEATURES, 1) if dim > 8 and (quadratic or outputs == dim) else None
+        self.echo = echo
+
+    def outputs(self, s: Tensor, x: Tensor, extent: Tensor, final: Tensor | None = None) -> Tensor:
+        with full_precision(x.device):
+            time = time_features(s)
+        result = self(time, x, lambda weight: weight / extent, final)[0]
+        if self.gain is None:
+            return result
+        with full_precision(x.device):
+            term = torch.linalg.vecdot(x, x)[:, None] / x.shape[1] - 1 if self.mix is None else x
+            return torch.addcmul(result, self.gain(time), term)
+
+    @torch.no_grad()
+    def restate_input(self, gauge: Gauge, back: Gauge, stretch: Tensor, shift: Tensor) -> None:
+        super().restate_input(gauge, back, stretch, shift)
+        if self.gain is not None:  # It can follow the stretch alone.
+            self.gain.weight.mul_(stretch.log().mean().exp() ** (2 if self.mix is None else 1))
+
+    @torch.no_grad()
+    def restate_output(self, factor: Tensor, shift: Tensor | None = None) -> None:
+        super().restate_output(factor, shift)
+        if self.gain is not None:
+            self.gain.weight.mul_(factor.log().mean().exp())
+
+
+class _Shaped(nn.Module):
+    body: _IsotropicBody
+    axis_path: "AxisPath | None"
+
+    def inner(self, s: Tensor, z: Tensor, scales: Scales, axes: Any, final: Tensor | None = None) -> Tensor:
+        inner = self.body.outputs(s, scales.standard(z), scales.extent, final)
+        return axes.add(inner, self.axis_path, s, z) if self.axis_path else inner
+
+    def decays(self, scales: Scales) -> list[tuple[list[Tensor], Callable[[], Tensor | float]]]:
+        """Across a thin crowd no loss holds a weight in place, and idle terms would fill with noise."""
+        along_axes: list[Tensor] = list(self.axis_path.parameters()) if self.axis_path else []
+        return [(self.body.wide_weights(), scales.thinness), (along_axes, lambda: _AXIS_DECAY)]
+
+    def restate_output(self, factor: Tensor, shift: Tensor | None = None) -> None:
+        self.body.restate_output(factor, shift)
+        if self.axis_path:
+            self.axis_path.restate_output(factor)
+
+
+class ShapedValue(_Shaped):
+    def __init__(self, game: Game, settings: Settings) -> None:
+        super().__init__()
+        self.horizon = game.horizon
+        self.body = _IsotropicBody(game.state_dim, 1, settings, quadratic=True)
+        self.layer_width = nn.Parameter(torch.zeros(1))
+        self.axis_path = AxisPath(game.state_dim) if game.state_dim in DIMENSIONS else None
+
+    def forward(self, t: Tensor, z: Tensor, terminal_cost: Tensor, scales: Scales, axes: Any) -> Tensor:
+        s = t / self.horizon
+        inner = self.inner(s, z, scales, axes, scales.final(terminal_cost))[:, 0]
+        inner, weight = scales.terminal_centre + scales.value * inner, scales.fading(s, self.layer_width)
+        return torch.lerp(inner, terminal_cost, weight) + scales.running_centre * (self.horizon - t[:, 0])
+
+
+class ShapedControl(_Shaped):
+    def __init__(self, game: Game, settings: Settings) -> None:
+        super().__init__()
+        self.horizon, sizes = game.horizon, (game.state_dim, game.control_dim)
+        self.body = _IsotropicBody(*sizes, settings, quadratic=False)
+        self.axis_path = AxisPath(*sizes) if game.state_dim in DIMENSIONS else None
+
+    def forward(self, t: Tensor, z: Tensor, scales: Scales, axes: Any) -> Tensor:
+        inner = self.inner(t / self.horizon, z, scales, axes)
+        return torch.addcmul(scales.control_centre, scales.control, inner)
 
 
 class Axes(nn.Module):

@@ -1,0 +1,48 @@
+"""The part of the value that depends on time alone."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_mfg.method.ranks import Ranks
+
+
+class Level(nn.Module):
+    """The integral to T of a rate on the time levels.
+
+    The rate is a running mean of the residual. In many dimensions that part is far larger than the value's
+    variation between states, so descent on it would disturb the slopes that the control follows.
+    """
+
+    rates: Tensor
+
+    def __init__(self, horizon: float, steps: int) -> None:
+        super().__init__()
+        self.h, self.steps = horizon / steps, steps
+        self.register_buffer("rates", torch.zeros(steps + 1))
+
+    def forward(self, t: Tensor) -> Tensor:
+        level, share = self._locate(t)
+        areas = (self.rates[1:] + self.rates[:-1]) / 2
+        later = areas.flip(0).cumsum(0).flip(0) - areas
+        return self.h * (later[level] + (1 - share) * (self.rate(t) + self.rates[level + 1]) / 2)
+
+    def rate(self, t: Tensor) -> Tensor:
+        level, share = self._locate(t)
+        return torch.lerp(self.rates[level], self.rates[level + 1], share)
+
+    @torch.no_grad()
+    def absorb(self, t: Tensor, residual: Tensor, weight: float, ranks: Ranks) -> None:
+        """Take up a share `weight` of the residual's mean near each level."""
+        level, share = self._locate(t)
+        parts = torch.cat([(1 - share) * residual, share * residual])
+        (total,) = ranks.mean(
+            [torch.zeros_like(self.rates).index_add_(0, torch.cat([level, level + 1]), parts)]
+        )
+        # The times are even on average, and the two end levels have half a share of them.
+        total[:: self.steps] *= 2
+        self.rates.add_(total, alpha=weight * self.steps / len(t))
+
+    def _locate(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        position = t[:, 0] / self.h
+        level = position.long().clamp(0, self.steps - 1)
+        return level, position - level

@@ -1,0 +1,163 @@
+"""From a batch to the three networks' losses."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_mfg.method.exploration import DomainGuard
+from lightning_mfg.method.frame import LOCAL_FROM
+from lightning_mfg.method.losses import pointwise_loss, slope_loss, weak_loss, within_blocks, without_outliers
+from lightning_mfg.method.networks import Networks
+from lightning_mfg.method.particles import Draw, ParticleBuffer
+from lightning_mfg.method.residuals import Coefficients, coefficients, euler_residual, mirrored_residual
+from lightning_mfg.problem.placed import full_precision
+from lightning_mfg.problem.population import Crowd
+
+# Of what a block of rows has in common. It would disturb the local paths, and their level takes it up.
+_COMMON_WEIGHT, _LOCAL_COMMON_WEIGHT = 0.3, 0.1
+# Where the local paths hold the value, the residual sums the errors of all axes, and only blurs each one's.
+_BESIDE_SLOPES = 0.01
+_BALANCE = 1.5  # In few dimensions the slopes' loss is held to about the size of the residuals' own.
+_PUSH_OUTLIER = 3.0
+_TERMINAL_WEIGHT, _TERMINAL_HUBER = 10.0, 0.1
+# A control that costs nothing is charged this share of its strongest push, at the start and at the end.
+_FIRST_CHARGE, _LAST_CHARGE = 0.3, 0.01
+
+
+@dataclass
+class Batch:
+    """All that is random in one iteration's inner steps. The first half of the rows is one half-batch."""
+
+    draw: Draw
+    t: Tensor
+    z: Tensor
+    noise: Tensor
+    crowd: Crowd
+    residual: Tensor | None = None  # Of the last pass over it.
+
+
+class Objective:
+    def __init__(self, networks: Networks, buffer: ParticleBuffer) -> None:
+        self.networks, self.buffer = networks, buffer
+        self.game, self.settings = buffer.game, buffer.settings
+
+    def losses(
+        self, batch: Batch, stage: tuple[str, ...], rein: float | None, done: float
+    ) -> tuple[dict[str, Tensor], list[Tensor]]:
+        """The losses, and the quantities that they were made from. `done` is the share of the run."""
+        settings, networks, layout = self.settings, self.networks, self.networks.layout
+        sloped = "value" in stage and layout.sloped and settings.slope_weight > 0
+        independent = settings.residual == "mirrored" and self.game.noise_dim > 2
+        z = batch.z.detach().requires_grad_(sloped)
+        # Moving the two noises' end points apart tells their slopes apart, in the same backward pass.
+        apart = torch.zeros_like(z).requires_grad_() if sloped and independent else None
+        with torch.set_grad_enabled("control" in stage or sloped):
+            u = networks.control(batch.t, z, rein)
+        with torch.set_grad_enabled(stage != ("test",)):
+            residuals, watched = self.residuals(batch, z, u, apart)
+            batch.residual = residuals.detach().mean(0)
+            residuals = residuals * self._weights(batch.t)
+        losses = {"control": residuals.mean()}
+        if stage == ("control",):
+            return losses, watched
+        clearance = self._clearance(batch)
+        local = networks.frame and z.shape[1] >= LOCAL_FROM
+        within = within_blocks(residuals * clearance**0.5, _LOCAL_COMMON_WEIGHT if local else _COMMON_WEIGHT)
+        tested = (within if networks.level else residuals).mean(0)
+        losses["test"] = weak_loss(networks.test(batch.t, batch.z), tested, self.buffer.ranks)
+        terms = [settings.weak_weight * losses["test"]]
+        if settings.pointwise_weight:
+            terms.append(settings.pointwise_weight * pointwise_loss(within, independent))
+        if local and sloped and (layout.series or not layout.bent) and not layout.rough:
+            terms = [_BESIDE_SLOPES * term for term in terms]
+        if "value" in stage and layout.rough_terminal:
+            terms.append(_TERMINAL_WEIGHT * self._terminal_loss(batch))
+        if sloped:
+            slopes, push = self._slopes(residuals, z, u, apart)
+            slopes = (slopes.mT * clearance).mT
+            weight = settings.slope_weight * (1 if local else self._balance(within, slopes))
+            terms.append(weight * slope_loss(slopes))
+            # The control's gradient is at hand, and need not go through the value again.
+            push = self._charged(push, u, done) if layout.flat else push
+            pushed = ((without_outliers(push, _PUSH_OUTLIER) if layout.series else push) * u).sum(1).mean()
+            losses["control"] = losses["control"].detach() + (pushed - pushed.detach())
+        losses["value"] = sum(terms[1:], terms[0])
+        return losses, watched
+
+    def residuals(
+        self, batch: Batch, z: Tensor, u: Tensor, apart: Tensor | None = None
+    ) -> tuple[Tensor, list[Tensor]]:
+        """The residuals (k, n), and the quantities of `FAULTS` that they were made from."""
+        n, networks, settings, buffer = len(z), self.networks, self.settings, self.buffer
+        terminal_costs: list[Tensor] = []
+        guard = DomainGuard(n, z.device, active=settings.exploration > 0)
+        z = guard.shield(z)
+
+        def value(t: Tensor, z: Tensor) -> Tensor:
+            if apart is not None:
+                z = z + torch.cat([torch.zeros_like(apart), apart, -apart, apart, -apart])
+            terminal_costs.append(guard.admit(self.game.terminal_cost(z, batch.crowd).view(-1, n), axis=1))
+            return networks.learnt_value(t, z, terminal_costs[0].flatten())
+
+        at = coefficients(self.game, batch.crowd, batch.t, z, guard.shield(u), batch.noise)
+        at = Coefficients(guard.admit(at.drift), guard.admit(at.shocks, axis=1), guard.admit(at.running_cost))
+        if settings.residual == "mirrored":
+            residuals = mirrored_residual(value, batch.t, z, at, settings.residual_step * buffer.h)
+        else:
+            residuals = euler_residual(value, batch.t, z, at, buffer.h)
+        if networks.level:
+            residuals = residuals - networks.level.rate(batch.t)
+        if settings.residual == "euler":
+            residuals = torch.where(batch.draw.level < buffer.steps, residuals, 0)
+        residuals = guard.keep(residuals)
+        return residuals, [buffer.means, u, *at, terminal_costs[0], residuals]
+
+    def _weights(self, t: Tensor) -> Tensor | float:
+        """What brings the residuals of all times to a size near 1."""
+        networks, weight = self.networks, self.game.horizon / self.networks.scales.value
+        if networks.frame and networks.layout.enveloped:
+            return weight / networks.frame.envelope(t)
+        return 1.0 if networks.kind == "plain" else weight
+
+    def _clearance(self, batch: Batch) -> Tensor | float:
+        """Rows next to a jump in the terminal cost count for less, since their residuals have no bound."""
+        frame = self.networks.frame
+        if not (frame and frame.layout.rough_terminal):
+            return 1.0
+        return frame.edges.clearance(batch.t / self.game.horizon, frame.standard(batch.z))
+
+    def _slopes(self, residuals: Tensor, z: Tensor, u: Tensor, apart: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The residuals' slopes in z, (k, n, d), in units of the value's; and their mean's slope in u."""
+        scales, frame = self.networks.scales, self.networks.frame
+        assert frame is not None
+        inputs = [z, u] if apart is None else [z, u, apart]
+        with full_precision(z.device):
+            slope, push, *noise = torch.autograd.grad(
+                residuals.mean(0).sum(), inputs, create_graph=True, materialize_grads=True
+            )
+        slopes = torch.stack([slope + noise[0], slope - noise[0]]) if noise else slope[None]
+        return slopes * (scales.state * (scales.value / frame.slope)), push.detach()
+
+    def _balance(self, residuals: Tensor, slopes: Tensor) -> Tensor:
+        """Below 1 where the residual has fine ripples, whose slopes would hide its broad errors."""
+        sizes = self.buffer.ranks.mean(
+            [x.detach().nan_to_num(0, 0, 0).abs().mean() for x in (residuals, slopes)]
+        )
+        return (_BALANCE * sizes[0] / sizes[1].clamp_min(1e-30)).square().clamp_max(1)
+
+    def _charged(self, push: Tensor, u: Tensor, done: float) -> Tensor:
+        """The control's gradient with a small, falling cost of moving, without which u would wander."""
+        scales = self.networks.scales
+        share = _FIRST_CHARGE * (_LAST_CHARGE / _FIRST_CHARGE) ** done
+        strongest = (push * scales.control).abs().amax(1).mean()
+        return push + share * strongest / scales.control.max() ** 2 * u.detach()
+
+    def _terminal_loss(self, batch: Batch) -> Tensor:
+        """How far v at T is from a terminal cost that it does not hold by construction."""
+        end = self.game.time(self.game.horizon)
+        g = self.game.terminal_cost(batch.z, batch.crowd)
+        weights = g.isfinite() * (self._weights(end) / self.game.horizon)
+        g = g.nan_to_num(0, 0, 0)
+        misses = weights * (self.networks.learnt_value(end, batch.z, g) - g)
+        return torch.nn.functional.huber_loss(misses, torch.zeros_like(misses), delta=_TERMINAL_HUBER)
