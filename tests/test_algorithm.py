@@ -132,10 +132,10 @@ def test_each_step_moves_only_its_own_network_and_the_right_way(recipe, name):
     shake(method.networks)
     batch, stage = method.draw(), next(stage for stage in method.stages if name in stage)
     before, losses = copy.deepcopy(method.networks), method.losses(batch, stage)
-    own = torch.autograd.grad(losses[name], method.networks.weights(name), retain_graph=True)
+    own = torch.autograd.grad(losses[name], method.networks.used_weights(name), retain_graph=True)
     method.set_gradients(losses)
     # Where one forward pass serves all three, no other network's loss may leak into this one's gradient.
-    torch.testing.assert_close([weight.grad for weight in method.networks.weights(name)], list(own))
+    torch.testing.assert_close([weight.grad for weight in method.networks.used_weights(name)], list(own))
     make_optimizers(method.networks, method.settings)[name].step()
     for other in NAMES:
         same = all(map(torch.equal, before.weights(other), method.networks.weights(other)))

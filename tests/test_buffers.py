@@ -11,7 +11,13 @@ from toys import TINY, Walk, tiny
 
 from lightning_mfg.method.iteration import make_buffer
 from lightning_mfg.method.ranks import Ranks
-from lightning_mfg.method.sampling import distinct_indices, mirrored_noise, signs, stratified_starts
+from lightning_mfg.method.sampling import (
+    balanced_starts,
+    distinct_indices,
+    mirrored_noise,
+    signs,
+    stratified_starts,
+)
 from lightning_mfg.method.settings import resolve
 from lightning_mfg.problem.placed import PlacedGame
 
@@ -178,13 +184,15 @@ def test_each_stratified_start_has_the_initial_law_and_their_mean_varies_less():
     assert draws[..., 0].mean(1).var() < 0.7 / 6
 
 
-def test_a_census_steadies_the_mean_of_stratified_starts_and_keeps_their_spread():
-    game = PlacedGame(Walk(sample_initial=lambda n: 5 + torch.rand(n, 1)))
-    plain, steadied = (
-        torch.stack([stratified_starts(game, 64, census=census) for _ in range(100)]) for census in (1, 2**16)
-    )
-    assert (steadied.mean(1) - 5.5).square().mean() < (plain.mean(1) - 5.5).square().mean() / 4
-    assert abs(steadied.var() * 12 - 1) < 0.01
+def test_balanced_starts_keep_their_law_and_their_running_mean_near_its_mean():
+    game, census = PlacedGame(Walk(8, sample_initial=lambda n: 5 + torch.rand(n, 8) ** 2)), torch.zeros(9)
+    plain = torch.stack([stratified_starts(game, 512) for _ in range(12)])
+    balanced = torch.stack([balanced_starts(game, 32, 16, census) for _ in range(12)])
+    mean, variance = 5 + 1 / 3, 4 / 45
+    for count in (200, 512):
+        errors = [(z[:, :count].mean(1) - mean).square().mean() for z in (balanced, plain)]
+        assert errors[0] < errors[1] / 4
+    assert abs(balanced.var() / variance - 1) < 0.02 and (census[:-1] - mean).abs().max() < 1e-3
 
 
 def test_every_group_of_stratified_starts_covers_the_law():

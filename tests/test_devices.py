@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from coordinate_games import Vehicles
 from exact_games import Rotated
-from lightning_mfg.method.axes import Axes
 from modes import OneDevice, Work
+from published_games import Deadline, DiscountedLQ, PriceFormation, Quadcopter
 from torch import nn
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal, Normal, Uniform
 from toys import Walk, iterate, tiny
@@ -17,6 +18,7 @@ from lightning_mfg.games import BUILT_IN
 from lightning_mfg.method.iteration import _MEASURE_EVERY, _RENEWALS_BEFORE_AXES, train
 from lightning_mfg.method.scales import Scales
 from lightning_mfg.method.settings import RECIPES
+from lightning_mfg.method.shaped import Axes
 from lightning_mfg.problem.placed import PlacedGame
 
 TURN = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])
@@ -116,14 +118,15 @@ class Distributions(Walk):
 
 
 CARELESS = [Attributes, Strays, Factories, Distributions]
-GAMES = pytest.mark.parametrize("make", [*BUILT_IN.values(), *CARELESS, partial(Rotated, 12)])
+STRUCTURED = [partial(Rotated, 12), partial(Vehicles, 5), Deadline, DiscountedLQ, PriceFormation, Quadcopter]
+GAMES = pytest.mark.parametrize("make", [*BUILT_IN.values(), *CARELESS, *STRUCTURED])
 SHORT = {"time_steps": 2, "inner_steps": 1}
 
 
 def run(game, recipe, **given):
-    """The first iteration, in which Soap refreshes its bases, and those that measure the axes and scales."""
-    method = tiny(game, recipe, **SHORT | given)
-    iterate(method, [0, _RENEWALS_BEFORE_AXES * SHORT["time_steps"], _MEASURE_EVERY - 1])
+    """The first iteration, in which Soap refreshes its bases, those that measure the scales, and the last."""
+    method = tiny(game, recipe, **SHORT | {"max_steps": 20} | given)
+    iterate(method, [0, _RENEWALS_BEFORE_AXES * SHORT["time_steps"], _MEASURE_EVERY - 1, 19])
     return method
 
 
@@ -147,6 +150,8 @@ def test_short_run_reaches_the_steps_that_come_only_now_and_then(monkeypatch):
     monkeypatch.setattr(torch.linalg, "qr", lambda x: calls.add("bases") or qr(x))
     monkeypatch.setattr(Axes, "measure", lambda *args: calls.add("axes"))
     run(Walk(12), "fast")
+    assert calls == {"scales", "bases"}
+    run(Walk(12), "fast", network="shaped")
     assert calls == {"scales", "bases", "axes"}
 
 

@@ -4,12 +4,16 @@ import copy
 
 import pytest
 import torch
+from coordinate_games import Vehicles, Wells
+from published_games import Deadline
 from torch import nn
 from toys import TINY, Walk, shake, tiny
+from wide_games import SkewedWells
 
 from lightning_mfg.method.linear import linear
 from lightning_mfg.method.networks import Networks
-from lightning_mfg.method.optimizers import make_optimizers, make_schedule
+from lightning_mfg.method.optimizers import make_optimizers, make_schedules
+from lightning_mfg.method.ranks import ALONE
 from lightning_mfg.method.settings import RECIPES, resolve
 from lightning_mfg.method.soap import Soap
 
@@ -45,7 +49,7 @@ def test_fast_control_starts_strictly_inside_its_box(bounds):
 def test_fast_control_has_a_way_back_into_its_box_and_none_further_out(side):
     networks = tiny(Walk(bounds=(-1, 1))).networks
     networks.scales.control_centre.fill_(3 * side)
-    weights, t, z = networks.weights("control"), torch.rand(9, 1), torch.randn(9, 1)
+    weights, t, z = networks.used_weights("control"), torch.rand(9, 1), torch.randn(9, 1)
     assert (networks.control(t, z) == side).all()
     outwards = torch.autograd.grad(-side * networks.control(t, z).sum(), weights)
     assert not any(gradient.any() for gradient in outwards)
@@ -78,18 +82,26 @@ def test_residuals_and_outputs_stay_in_single_precision_under_autocast(recipe):
     assert not torch.equal(u, networks.control(batch.t, batch.z))
 
 
-@pytest.mark.parametrize("dim", [3, 12])
-def test_new_scales_of_the_outputs_leave_the_outputs_as_they_were(dim):
-    networks, t, z = tiny(Walk(dim)).networks, torch.rand(9, 1), torch.randn(9, dim)
+@pytest.mark.parametrize("network", ["structured", "shaped"])
+@pytest.mark.parametrize("game", [Walk(3), Walk(12), Wells(12), SkewedWells(12), Vehicles(6), Deadline()])
+def test_new_scales_of_the_outputs_leave_the_outputs_as_they_were(game, network):
+    networks = tiny(game, network=network, dtype=torch.float64).networks
+    t, z = torch.rand(9, 1).double(), torch.randn(9, game.state_dim).double()
     shake(networks)
     if networks.axes:
         networks.axes.gate.fill_(1)
     outputs = networks.control(t, z), networks.value(t, z, z[:, 0])
-    before = copy.deepcopy(networks.scales.state_dict())
-    networks.scales.value *= 7
-    networks.scales.control *= 0.3
-    networks.scales.control_centre += torch.randn(dim)
-    networks.keep_outputs(before)
+    with networks.keeping_outputs():
+        networks.scales.value *= 7
+        networks.scales.control *= 0.3
+        networks.scales.control_centre += torch.randn(game.control_dim)
+        if frame := networks.frame:
+            networks.scales.state *= 1 + torch.rand(game.state_dim)
+            networks.scales.state_centre += 1
+            frame.slope *= 3
+            frame.control *= 0.2 if frame.layout.mixed else torch.rand(game.control_dim) + 0.1
+            if frame.whitening:
+                frame.whitening.follow(5 * z, ALONE)
     torch.testing.assert_close((networks.control(t, z), networks.value(t, z, z[:, 0])), outputs)
 
 
@@ -201,6 +213,7 @@ def test_soap_goes_on_bit_for_bit_from_its_saved_state():
 @pytest.mark.parametrize("max_steps", [1, 30, 5000])
 def test_schedule_stretches_to_the_run_and_stays_positive(recipe, max_steps):
     settings = resolve(recipe, Walk(), **TINY | {"max_steps": max_steps})
-    optimizer = make_optimizers(Networks(Walk(), settings), settings)["value"]
-    factors = list(map(make_schedule(optimizer, settings).lr_lambdas[0], range(max_steps + 1)))
+    networks = Networks(Walk(), settings)
+    schedule = make_schedules(make_optimizers(networks, settings), networks, settings)[0]
+    factors = list(map(schedule.lr_lambdas[0], range(max_steps + 1)))
     assert min(factors) > 0 and 0.9 < max(factors) <= 1 and factors[-1] <= 0.0101
