@@ -16,13 +16,13 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 
 import torch
 from bare import trained
-from exact_games import AWKWARD, KINDS, Dense, Rotated
+from exact_games import AWKWARD, KINDS, LARGER, Dense, Rotated
 from published_games import LogCongestion, Obstacles, Quadcopter
+from wide_games import Assets
 
 from lightning_mfg.evaluation.grid import grid_reference
 from lightning_mfg.evaluation.scores import score
@@ -41,7 +41,7 @@ SHOOTING_TIMES, SHOOTING_STATES = 4, 8  # The quadcopter's answer takes seconds 
 
 
 def with_known_answers(*modules):
-    found = (vars(import_module(module)).items() for module in modules if find_spec(module))
+    found = (vars(import_module(module)).items() for module in modules)
     return {
         name: kind
         for items in found
@@ -51,10 +51,12 @@ def with_known_answers(*modules):
 
 
 GAMES = {
-    **with_known_answers("published_games", "wide_games", "coordinate_games"),
+    **with_known_answers("published_games", "wide_games", "coordinate_games", "further_games"),
+    "Assets5000": partial(Assets, 5000),
     "LogCongestion": partial(LogCongestion, floor=1e-8),
     **{kind.__name__: kind for kind in (*KINDS, Dense, Rotated)},
     **AWKWARD,
+    **LARGER,
     **BUILT_IN,
     **{name: row.build for name, row in PUBLISHED.items() if row.arguments.get("dim", 1) > 1},
 }

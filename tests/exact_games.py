@@ -448,3 +448,10 @@ AWKWARD = {
     "unstable": lambda: Herding(**SCALAR | {"A": [[1.0]]}, horizon=3.0),
     "steep end": lambda: Herding(**SCALAR | {"G": [[100.0]]}),
 }
+
+# Like those, with more states or faster growth.
+LARGER = {
+    "five states": lambda: Dense(5),
+    "ten states": lambda: Dense(10),
+    "explosive": lambda: Herding(**SCALAR | {"A": [[2.0]]}, horizon=3.0),
+}

@@ -7,12 +7,13 @@ import math
 import pytest
 import torch
 from bare import started, trained
+from coordinate_games import Vehicles
 from toys import TINY, Walk, iterate, shake, tiny
 
 import lightning_mfg as mfg
 from lightning_mfg.games import BUILT_IN
 from lightning_mfg.method.iteration import FAULTS, PolicyIteration, train
-from lightning_mfg.method.losses import pointwise_loss, weak_loss
+from lightning_mfg.method.losses import pointwise_loss, slope_loss, weak_loss
 from lightning_mfg.method.networks import NAMES
 from lightning_mfg.method.optimizers import make_optimizers
 from lightning_mfg.method.settings import RECIPES
@@ -122,6 +123,24 @@ def test_pointwise_gradient_does_not_take_noise_for_error():
         for independent in (True, False)
     )
     assert abs(crossed) < 1e-7 and plain > 0.1
+
+
+def test_slope_gradient_does_not_take_noise_for_error():
+    size = torch.tensor(0.3, requires_grad=True)
+    slopes = (0.1 + size * torch.tensor([[1.0, 1, -1, -1], [1, -1, 1, -1]]))[..., None]
+    crossed, plain = (
+        torch.autograd.grad(slope_loss(x), size, retain_graph=True)[0] for x in (slopes, slopes[:1])
+    )
+    assert abs(crossed) < 1e-7 and plain > 0.1
+
+
+def test_a_short_run_learns_a_weight_for_each_of_many_coordinates():
+    game = Vehicles(12)
+    solved = trained(game, max_steps=250, time_steps=20, width=8, batch_size=64, num_particles=2688)
+    z = solved.particles[5]
+    value, control = game.known_answer(0.5, z)
+    assert (solved.control(solved.game.time(0.5), z) - control).norm() < 0.1 * control.norm()
+    assert (solved.value(solved.game.time(0.5), z) - value).norm() < 0.02 * value.norm()
 
 
 @pytest.mark.parametrize("name", NAMES)

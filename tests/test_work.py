@@ -9,8 +9,11 @@ from modes import Work
 from toys import Walk, iterate, tiny
 
 import lightning_mfg as mfg
+from lightning_mfg.method.frame import DENSE_LIMIT
 from lightning_mfg.method.iteration import _MEASURE_EVERY
+from lightning_mfg.method.ranks import ALONE
 from lightning_mfg.method.settings import RECIPES
+from lightning_mfg.method.survey import survey
 
 
 def work_of(game, recipe, **given):
@@ -67,6 +70,17 @@ def test_nothing_is_d_by_d_in_ten_thousand_dimensions(make, recipe):
         iterate(method, [_MEASURE_EVERY - 1])
     assert any(dim in shape for shape in work.shapes)
     assert max(map(math.prod, work.shapes)) < dim * dim
+
+
+def test_the_survey_makes_nothing_d_by_d_above_its_limit():
+    dim = 6 * DENSE_LIMIT
+    game = Walk(dim, terminal_cost=lambda z, population: z.cosh().sum(-1))
+    method = tiny(game, time_steps=2)
+    z, scales = method.buffer.z.flatten(0, 2), method.networks.scales
+    point = torch.rand(len(z), 1), z, torch.zeros_like(z)
+    with Work() as work:
+        survey(method.networks.frame, method.game, method.buffer.crowd(), scales, *point, False, ALONE)
+    assert method.networks.layout.series and max(map(math.prod, work.shapes)) < dim * dim / 8
 
 
 @pytest.mark.parametrize("recipe", RECIPES)

@@ -16,13 +16,14 @@ from lightning_mfg.method.linear import linear
 WAVES, PAIR_WAVES = 9, 4
 # The terms overlap, so a fit needs large coefficients. These let the optimizer's steps reach them.
 _VALUE_GAIN, _CONTROL_GAIN = 1.5, 4.0
+_MIDDLE = 1.3  # a, in spreads. A series spends half of its resolution within this of the centre.
 _WIDEST = 8.0  # A control's series grows as 1 + y² / 4 up to here, so that no outlier can explode.
 
 
 def _waves(y: Tensor, count: int) -> Tensor:
-    """Chebyshev's polynomials 0 to count − 1 in y / √(4 + y²): (n, count, d) from (n, d)."""
+    """Chebyshev's polynomials 0 to count − 1 in y / √(a² + y²): (n, count, d) from (n, d)."""
     orders = torch.arange(count, device=y.device, dtype=y.dtype)[:, None]
-    return torch.cos(orders * (math.pi / 2 - torch.atan(y / 2))[:, None])
+    return torch.cos(orders * (math.pi / 2 - torch.atan(y / _MIDDLE))[:, None])
 
 
 def _caution(layout: Layout) -> float:

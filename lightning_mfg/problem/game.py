@@ -96,7 +96,7 @@ class Game(ABC):
     def initial_guess(self, t: Tensor) -> Tensor | None:
         """One state for each row's time, shape (n, d), from a first guess of the crowd.
 
-        Without it the guess is the paths under zero control.
+        Without it the guess is the paths under a first control, which is zero in most games.
         """
         return None
 

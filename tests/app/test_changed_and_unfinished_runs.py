@@ -6,7 +6,7 @@ import warnings
 
 import pytest
 import torch
-from format_1 import CHECKPOINT
+from formats import files
 from running import At, Walk, cli, contents, last, refusal, signal_at, solve
 
 import lightning_mfg as mfg
@@ -112,9 +112,9 @@ def test_a_fit_that_ended_early_keeps_its_verdict_and_says_that_it_is_unfinished
 @pytest.mark.parametrize("steps", [20, 21], ids=["to its verdict", "further"])
 def test_format_1_says_that_it_has_no_record_until_it_is_resumed(steps, tmp_path, capsys):
     with pytest.warns(UserWarning, match="format 1, which has no record"):
-        old = mfg.load(shutil.copy(CHECKPOINT, tmp_path))
+        old = mfg.load(shutil.copy(files("format_1")[0], tmp_path))
     assert old.metrics["converged"] is False
-    folder = solve(tmp_path, old.game, ckpt_path=CHECKPOINT, max_steps=steps).folder
+    folder = solve(tmp_path, old.game, ckpt_path=files("format_1")[0], max_steps=steps).folder
     assert "format 1, which has no record" in capsys.readouterr().out
     with warnings.catch_warnings(action="error"):
         game = mfg.load(folder).game

@@ -1,11 +1,12 @@
 import json
 import os
 import sys
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
 import torch
-from format_1 import ANSWERS, CHECKPOINT, answers
+from formats import GAMES, answers, files
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from running import Walk, last, refusal, solve
@@ -28,13 +29,18 @@ def edited(good, folder, change):
     return folder / "edited.ckpt"
 
 
-def test_a_checkpoint_of_format_1_still_opens_and_resumes(tmp_path):
-    assert torch.load(CHECKPOINT, weights_only=True)["lightning_mfg"]["format"] == 1
-    with pytest.warns(UserWarning, match="format 1, which has no record"):
-        solution = mfg.load(CHECKPOINT)
-    for name, expected in json.loads(ANSWERS.read_text()).items():
-        assert answers(solution)[name] == pytest.approx(expected, rel=1e-4, abs=1e-6)
-    assert solve(tmp_path, solution.game, ckpt_path=CHECKPOINT, max_steps=22).metrics["iterations"] == 22
+@pytest.mark.parametrize("name", GAMES)
+def test_a_checkpoint_of_each_format_still_opens_and_resumes(name, tmp_path):
+    (checkpoint, known), number = files(name), int(name.split("_")[1])
+    assert torch.load(checkpoint, weights_only=True)["lightning_mfg"]["format"] == number
+    with pytest.warns(UserWarning, match="format 1, which has no record") if number == 1 else nullcontext():
+        solution = mfg.load(checkpoint)
+    for key, expected in json.loads(known.read_text()).items():
+        assert answers(solution)[key] == pytest.approx(expected, rel=1e-4, abs=1e-6)
+    resumed = solve(tmp_path, solution.game, ckpt_path=checkpoint, max_steps=22)
+    assert resumed.metrics["iterations"] == 22
+    # Two small steps: each weight has kept its own state of the optimizer.
+    assert answers(resumed)["control"] == pytest.approx(answers(solution)["control"], abs=0.01)
 
 
 def test_a_change_of_the_recipe_does_not_reach_a_checkpoint(good, tmp_path, monkeypatch):

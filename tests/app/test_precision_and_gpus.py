@@ -21,6 +21,7 @@ def test_mixed_precision_halves_the_inner_layers_alone(precision, tmp_path):
             return u
 
     def watch(trainer):
+        in_game.clear()
         for name, layer in trainer.lightning_module.networks.named_modules():
             if isinstance(layer, torch.nn.Linear):
                 layer.register_forward_hook(
@@ -30,9 +31,13 @@ def test_mixed_precision_halves_the_inner_layers_alone(precision, tmp_path):
                     lambda _: autocast_in_backward.add(torch.is_autocast_enabled("cpu"))
                 )
 
-    solution = solve(tmp_path, Watched(), trainer={"precision": precision, "callbacks": [At(2, watch)]})
+    # The contract check and the saves call the game in double precision, so only iterations are watched.
+    in_training = set()
+    callbacks = [At(2, watch), At(9, lambda trainer: in_training.update(in_game))]
+    trainer = {"precision": precision, "callbacks": callbacks, "enable_checkpointing": False}
+    solution = solve(tmp_path, Watched(), trainer=trainer)
     assert {dtype for name, dtype in made.items() if "hidden" in name} == {HALVES[precision]}
-    assert {dtype for name, dtype in made.items() if "hidden" not in name} == in_game == {torch.float32}
+    assert {dtype for name, dtype in made.items() if "hidden" not in name} == in_training == {torch.float32}
     assert autocast_in_backward == {False}
     assert ("MixedPrecision" in contents(solution.folder)) == (precision == "16-mixed")
 
