@@ -14,6 +14,7 @@ _LEAST_JOURNEY = 4.0  # A short run starts faster, so that it can take the crowd
 _QUICK, _RECENT, _SLOW = 1 / 10, 1 / 25, 1 / 60
 _STEADY, _BRAKE, _ACCELERATE = 0.7, 0.015, 0.03
 _NOISE_MEMORY, _PRICE_MEMORY = 10.0, 20.0
+_LEAST_SIGNAL = 0.4
 _STILL, _HURRY = 0.2, 0.04
 
 
@@ -49,18 +50,19 @@ class Damper:
         """`size` is the number of components that share the surprise's length, and `done` that of the run."""
         novelty = surprise / self.units - self.quick
         self.quick = self.quick.add(novelty, alpha=_QUICK)
-        length = self.quick.norm().clamp_min(1e-20)
-        agreement = (self.quick * self.heading).sum() / length - _STEADY
+        length = self.quick.norm().clamp_min(1e-15)
+        # The part of the short average that is only the particles' noise has no heading, and moves nothing.
+        signal = (length**2 - novelty.square().sum() * _QUICK / 2).clamp_min(0)
+        steady = _STEADY * (signal / length**2).clamp_min(_LEAST_SIGNAL)
+        agreement = (self.quick * self.heading).sum() / length - steady
         self.heading = self.heading.lerp(self.quick / length, _SLOW)
         stillness = (1 - (self.quick - self.recent).norm() / (_STILL * length)).clamp_min(0)
         self.recent = self.recent.lerp(self.quick, _RECENT)
         rise = (_ACCELERATE * agreement + _HURRY * stillness) * (self.memory > _SHORTEST_MEMORY)
         change = torch.where(agreement < 0, _BRAKE * agreement, rise)
         self.speed = (self.speed * change.exp()).clamp_min(_LOWEST_SPEED * (1 - done) ** 2 + 1e-8)
-        # The part of the short average that is only the particles' noise moves the crowd nowhere.
-        signal = (length**2 - novelty.square().sum() * _QUICK / 2).clamp_min(0) / (len(surprise) * size)
         self.calm = _NOISE_MEMORY * novelty.square().sum() / self.recent.square().sum().clamp_min(1e-30)
-        self.memory = (signal.sqrt() / self.speed).clamp_min(_SHORTEST_MEMORY)
+        self.memory = ((signal / (len(surprise) * size)).sqrt() / self.speed).clamp_min(_SHORTEST_MEMORY)
 
     def rate(self, damping: float, iteration: int) -> Tensor:
         """The share of the way that the statistics go in an iteration. It falls as far as noise asks."""

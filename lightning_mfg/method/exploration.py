@@ -36,6 +36,16 @@ def explore(game: PlacedGame, networks: Networks, crowd: Crowd, t: Tensor, z: Te
     return torch.addcmul(z, step.mul_(size), networks.scales.state)
 
 
+def with_outliers(z: Tensor, candidates: Tensor, unit: Tensor) -> Tensor:
+    """The states z, where one row in four has given way to the outermost of its own time's candidates.
+
+    A few agents far from the others, as in a second well, can hold most of the control's error.
+    """
+    distances = ((candidates - candidates.mean(1, keepdim=True)) / unit).square().sum(2)
+    outermost = candidates[torch.arange(len(z), device=z.device), distances.argmax(1)]
+    return torch.where((torch.arange(len(z), device=z.device) % STAY_EVERY == 1)[:, None], outermost, z)
+
+
 class DomainGuard:
     """Drops the rows that strayed to where the game is not defined, such as the logarithm of a debt."""
 

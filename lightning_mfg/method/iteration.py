@@ -6,7 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lightning_mfg.method.exploration import STAY_EVERY, explore
+from lightning_mfg.method.exploration import STAY_EVERY, explore, with_outliers
+from lightning_mfg.method.frame import LOCAL_FROM
 from lightning_mfg.method.networks import NAMES, Networks
 from lightning_mfg.method.objective import Batch, Objective
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules
@@ -38,7 +39,7 @@ FAULTS = (
 # A path along the axes would learn the first guess of the crowd, and be very slow to unlearn it.
 _RENEWALS_BEFORE_AXES = 3
 _MEASURE_EVERY, _MEASURE_UNTIL = 10, 0.5
-_REIN = 8.0
+_REIN, _CANDIDATES = 8.0, 32
 # The level follows the residual at this rate at first. At the end it reads this many batches an iteration.
 _LEVEL_RATE, _LAST_BATCHES = 0.5, 0.05
 
@@ -88,6 +89,8 @@ class PolicyIteration:
             noise = game.randn(1, n, game.noise_dim)
         crowd = (self.fixed_crowd or self.buffer.crowd)()
         if settings.exploration and exploring:
+            if self.networks.layout.bent and game.state_dim < LOCAL_FROM:
+                z = with_outliers(z, self.buffer.sample(_CANDIDATES)[draw.level], self.networks.scales.state)
             # Wider at first, while the crowd may still go anywhere.
             z = explore(game, self.networks, crowd, t, z, settings.exploration * (1 + 3 * self._youth**2))
         return Batch(draw, t, z, noise, crowd)

@@ -105,7 +105,7 @@ def resolve(recipe: str, game: Game, *, precision: str = "32-true", **given: Any
 
 # The largest dimension that a row serves; iterations, batch, group, groups in the buffer, and partners.
 _SIZES = (
-    (1, 1600, 256, 8, 128, 128),
+    (1, 1600, 256, 16, 64, 128),
     (8, 1800, 256, 16, 64, 32),
     (64, 2000, 256, 8, 64, 32),
     (200, 1800, 128, 8, 32, 32),

@@ -26,7 +26,7 @@ class _Structured(nn.Module):
         super().__init__()
         dim, width = game.state_dim, settings.width
         self.horizon = game.horizon
-        rank = min(4 * dim + 4, width) if dim <= 200 else max(1, width // 4)
+        rank = min(4 * dim + 20, width) if dim <= 200 else max(1, width // 4)
         self.body = RidgeBody(dim, outputs, width, settings.depth, quadratic, rank)
         self.edge_in, self.edge_out = (zero_linear(EDGES * FEATURES, size) for size in (width, outputs))
         self.squares = zero_linear(dim, width) if dim >= LOCAL_FROM else None

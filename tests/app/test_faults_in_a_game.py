@@ -54,7 +54,7 @@ def test_a_method_that_is_not_finite_on_the_first_paths_is_named_with_the_place(
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_log_of_an_empty_density_is_not_blamed_on_rounding(ranks, tmp_path):
     with pytest.raises(mfg.InputError, match=r"LogCongestion\.running_cost returned -inf at .*add a floor"):
-        solve(tmp_path, LogCongestion(), trainer={"devices": ranks})
+        solve(tmp_path, LogCongestion(), data={"partners": 32}, trainer={"devices": ranks})
 
 
 def test_dynamics_that_explode_are_told_from_a_slip_in_the_formula(tmp_path):

@@ -76,7 +76,7 @@ def test_two_ranks_take_the_same_step_as_one(recipe, tmp_path):
         solve(tmp_path, game, recipe=recipe, max_steps=1, model=model, trainer=trainer)
         steps.append(modules[0].networks)
     for name in NAMES:
-        one, two, before = (networks.weights(name) for networks in (*steps, given.networks))
+        one, two, before = (networks.used_weights(name) for networks in (*steps, given.networks))
         torch.testing.assert_close(one, two, rtol=0, atol=1e-9)
         assert not any(torch.equal(x, y) for x, y in zip(one, before, strict=True))
 
