@@ -4,8 +4,9 @@ from functools import cache
 from statistics import fmean
 
 import pytest
-from bare import started
-from exact_games import AWKWARD, KINDS, UNITS, CrowdInDrift, Dense, Restated, Rotated
+from bare import started, trained
+from calibration import GAMES, true_errors
+from exact_games import AWKWARD, KINDS, LARGER, UNITS, CrowdInDrift, Dense, Restated, Rotated
 
 import lightning_mfg as mfg
 from lightning_mfg.evaluation.scores import score
@@ -37,10 +38,36 @@ def test_the_default_is_ten_times_as_accurate_as_the_paper(name, solve):
         assert abs(found[key]) <= published / 10
 
 
-@pytest.mark.parametrize("name", [*(kind.__name__ for kind in KINDS), *AWKWARD])
+@pytest.mark.parametrize("name", [*(kind.__name__ for kind in KINDS), *AWKWARD, *LARGER])
 def test_the_default_solves_each_kind_of_game(name, solve):
-    found = solve(name, ({kind.__name__: kind for kind in KINDS} | AWKWARD)[name]())
-    assert found["converged"] and found["re1"] <= 1e-2 and found["control_error"] <= 3e-2
+    found = solve(name, ({kind.__name__: kind for kind in KINDS} | AWKWARD | LARGER)[name]())
+    assert found["converged"] and found["re1"] <= 3e-3 and found["control_error"] <= 1e-2
+
+
+SHORT = pytest.mark.xfail(reason="The default does not reach this yet. docs/benchmarks.md has its figures.")
+CONTROL_ERRORS = [
+    *[("Assets", 2e-2), ("Assets5000", 2e-2), ("Wells", 5e-2), ("Vehicles", 3e-2)],
+    *[("ManyGoals", 5e-2), ("SkewedWells", 5e-2), ("Deadline", 5e-2), ("Portfolios", 3e-2)],
+    *[("DiscountedLQ", 2e-2), ("PriceFormation", 2e-2)],
+    *(pytest.param(name, 2e-2, marks=SHORT) for name in ("Kuramoto", "PeriodicAversion")),
+]
+
+
+@pytest.mark.parametrize(("name", "bound"), CONTROL_ERRORS)
+def test_the_default_finds_the_control_of_other_peoples_games(name, bound):
+    found = true_errors(trained(GAMES[name]()))
+    print(f"\nFIGURES {name}:", found)
+    assert found["control"] <= bound
+
+
+def test_the_default_finds_the_value_of_a_long_epidemic():
+    assert true_errors(trained(GAMES["Epidemic"]()))["value"] <= 1e-2
+
+
+@pytest.mark.parametrize("name", ["Quadcopter", pytest.param("Obstacles", marks=SHORT)])
+def test_the_default_comes_near_the_references_cost(name):
+    found = true_errors(trained(GAMES[name]()))
+    assert found["cost"] <= 1.03 * found["reference_cost"]
 
 
 @pytest.fixture(scope="module")

@@ -67,7 +67,7 @@ class Damper:
     def rate(self, damping: float, iteration: int) -> Tensor:
         """The share of the way that the statistics go in an iteration. It falls as far as noise asks."""
         return 1 / (
-            damping * self.memory.maximum(self.calm.clamp_max(_MEMORY_PER_ITERATION * iteration))
+            damping * self.memory.maximum(self.calm.clamp_max(2 * _MEMORY_PER_ITERATION * iteration))
         ).clamp_min(1)
 
     def control_rate(self, damping: float, iteration: int) -> Tensor:

@@ -12,12 +12,12 @@ from lightning_mfg.method.scales import gradient_of
 from lightning_mfg.problem.placed import PlacedGame, full_precision
 from lightning_mfg.problem.population import Crowd
 
-STAY_EVERY, _DIRECTIONS = 4, 6
+_STAY_EVERY, _DIRECTIONS = 4, 6
 
 
 def _strays(n: int, device: torch.device) -> Tensor:
     """Which of n rows leave the paths. The others stay, so that a fault on the paths is always seen."""
-    return torch.arange(n, device=device) % STAY_EVERY > 0
+    return torch.arange(n, device=device) % _STAY_EVERY > 0
 
 
 def explore(game: PlacedGame, networks: Networks, crowd: Crowd, t: Tensor, z: Tensor, reach: float) -> Tensor:
@@ -43,7 +43,7 @@ def with_outliers(z: Tensor, candidates: Tensor, unit: Tensor) -> Tensor:
     """
     distances = ((candidates - candidates.mean(1, keepdim=True)) / unit).square().sum(2)
     outermost = candidates[torch.arange(len(z), device=z.device), distances.argmax(1)]
-    return torch.where((torch.arange(len(z), device=z.device) % STAY_EVERY == 1)[:, None], outermost, z)
+    return torch.where((torch.arange(len(z), device=z.device) % _STAY_EVERY == 1)[:, None], outermost, z)
 
 
 class DomainGuard:

@@ -6,8 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from lightning_mfg.method.exploration import STAY_EVERY, explore, with_outliers
+from lightning_mfg.method.exploration import explore, with_outliers
 from lightning_mfg.method.frame import LOCAL_FROM
+from lightning_mfg.method.level import Level
 from lightning_mfg.method.networks import NAMES, Networks
 from lightning_mfg.method.objective import Batch, Objective
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules
@@ -40,8 +41,7 @@ FAULTS = (
 _RENEWALS_BEFORE_AXES = 3
 _MEASURE_EVERY, _MEASURE_UNTIL = 10, 0.5
 _REIN, _CANDIDATES = 8.0, 32
-# The level follows the residual at this rate at first. At the end it reads this many batches an iteration.
-_LEVEL_RATE, _LAST_BATCHES = 0.5, 0.05
+_LAST_BATCHES = 0.05  # For each iteration of the run, the batches that measure the value's level at its end.
 
 
 def make_buffer(game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> ParticleBuffer:
@@ -128,8 +128,8 @@ class PolicyIteration:
         if damping and self.fixed_crowd is None:
             done = iteration / self.settings.max_steps
             buffer.damper.observe(torch.cat(surprises, 1), self.game.state_dim, done)
-        if self.networks.level and batch.residual is not None:
-            self._settle_level(batch, iteration)
+        if self.networks.level and iteration + 1 == self.settings.max_steps:
+            self._settle(self.networks.level)
         if self._youth and iteration % _MEASURE_EVERY == _MEASURE_EVERY - 1:
             remeasure(self.networks, buffer, batch.crowd, batch.t, batch.draw.z, batch.z)
         axes, scales = self.networks.axes, self.networks.scales
@@ -150,22 +150,14 @@ class PolicyIteration:
     def _control(self, t: Tensor, z: Tensor) -> Tensor:
         return self.networks.control(t, z, self._rein)
 
-    def _settle_level(self, batch: Batch, iteration: int) -> None:
-        """The level takes up the mean residual on the crowd's paths; at the end, all that is left of it."""
-        level, total = self.networks.level, self.settings.max_steps
-        assert level is not None and batch.residual is not None
-        t, residual = batch.t[::STAY_EVERY], batch.residual[::STAY_EVERY]
-        rate = _LEVEL_RATE * min(1, len(t) / self.buffer.steps) * (1.02 - iteration / total)
-        level.absorb(t, residual, rate, self.ranks)
-        if iteration + 1 == total:
-            times, residuals = [], []
-            for _ in range(math.ceil(_LAST_BATCHES * total)):
-                last = self.draw(exploring=False)
-                times.append(last.t)
-                residuals.append(
-                    self.objective.residuals(last, last.z, self._control(last.t, last.z))[0].mean(0)
-                )
-            level.absorb(torch.cat(times), torch.cat(residuals), 1.0, self.ranks)
+    def _settle(self, level: Level) -> None:
+        """Give the level what is left of the mean residual on the crowd's paths."""
+        times, residuals = [], []
+        for _ in range(math.ceil(_LAST_BATCHES * self.settings.max_steps)):
+            last = self.draw(exploring=False)
+            times.append(last.t)
+            residuals.append(self.objective.residuals(last, last.z, self._control(last.t, last.z))[0].mean(0))
+        level.absorb(torch.cat(times), torch.cat(residuals), self.ranks)
 
     @torch.no_grad()
     def _watch(self, tensors: list[Tensor]) -> None:

@@ -9,8 +9,8 @@ from lightning_mfg.method.ranks import Ranks
 class Level(nn.Module):
     """The integral to T of a rate on the time levels.
 
-    The rate is a running mean of the residual. In many dimensions that part is far larger than the value's
-    variation between states, so descent on it would disturb the slopes that the control follows.
+    The rate is the mean residual on the crowd's paths at the end of a run. Descent gives that mean little
+    weight, because it says nothing about the slopes that the control follows, but it adds up in the value.
     """
 
     rates: Tensor
@@ -31,8 +31,8 @@ class Level(nn.Module):
         return torch.lerp(self.rates[level], self.rates[level + 1], share)
 
     @torch.no_grad()
-    def absorb(self, t: Tensor, residual: Tensor, weight: float, ranks: Ranks) -> None:
-        """Take up a share `weight` of the residual's mean near each level."""
+    def absorb(self, t: Tensor, residual: Tensor, ranks: Ranks) -> None:
+        """Take up the residual's mean near each level."""
         level, share = self._locate(t)
         parts = torch.cat([(1 - share) * residual, share * residual])
         (total,) = ranks.mean(
@@ -40,7 +40,7 @@ class Level(nn.Module):
         )
         # The times are even on average, and the two end levels have half a share of them.
         total[:: self.steps] *= 2
-        self.rates.add_(total, alpha=weight * self.steps / len(t))
+        self.rates.add_(total, alpha=self.steps / len(t))
 
     def _locate(self, t: Tensor) -> tuple[Tensor, Tensor]:
         position = t[:, 0] / self.h

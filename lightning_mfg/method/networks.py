@@ -160,7 +160,7 @@ class Networks(nn.Module):
         """
         now, frame, before = self.scales, self.frame, copy.deepcopy(self.scales)
         gauge = copy.deepcopy(frame.whitening) if frame and frame.whitening else lambda w: w / before.extent
-        slope, control = (frame.slope.clone(), frame.control.clone()) if frame else (None, None)
+        sizes = [frame.slope.clone(), frame.control.clone()] if frame else []
         yield
         back = frame.whitening.undo if frame and frame.whitening else lambda w: w * now.extent
         stretch, shift = now.state / before.state, (now.state_centre - before.state_centre) / before.state
@@ -171,5 +171,5 @@ class Networks(nn.Module):
             shift = (before.control_centre - now.control_centre) / now.control
             self.control_net.restate_output(before.control / now.control, shift)
             if frame:
-                self.value_net.restate_local(slope / frame.slope)
-                self.control_net.restate_local(control / frame.control, frame.layout.mixed)
+                self.value_net.restate_local(sizes[0] / frame.slope)
+                self.control_net.restate_local(sizes[1] / frame.control, frame.layout.mixed)

@@ -14,7 +14,7 @@ from lightning_mfg.method.residuals import Coefficients, coefficients, euler_res
 from lightning_mfg.problem.placed import full_precision
 from lightning_mfg.problem.population import Crowd
 
-# Of what a block of rows has in common. It would disturb the local paths, and their level takes it up.
+# Of what a block of rows has in common. It would disturb the local paths, and their offset takes it up.
 _COMMON_WEIGHT, _LOCAL_COMMON_WEIGHT = 0.3, 0.1
 # Where the local paths hold the value, the residual sums the errors of all axes, and only blurs each one's.
 _BESIDE_SLOPES = 0.01
@@ -34,13 +34,19 @@ class Batch:
     z: Tensor
     noise: Tensor
     crowd: Crowd
-    residual: Tensor | None = None  # Of the last pass over it.
 
 
 class Objective:
     def __init__(self, networks: Networks, buffer: ParticleBuffer) -> None:
         self.networks, self.buffer = networks, buffer
         self.game, self.settings = buffer.game, buffer.settings
+
+    @property
+    def _slopes_lead(self) -> bool:
+        """Whether the local paths hold the value, so that it is learnt from the residual's slopes."""
+        layout, local = self.networks.layout, self.game.state_dim >= LOCAL_FROM
+        sloped = layout.sloped and self.settings.slope_weight > 0
+        return local and sloped and (layout.series or not layout.bent) and not layout.rough
 
     def losses(
         self, batch: Batch, stage: tuple[str, ...], rein: float | None, done: float
@@ -56,7 +62,6 @@ class Objective:
             u = networks.control(batch.t, z, rein)
         with torch.set_grad_enabled(stage != ("test",)):
             residuals, watched = self.residuals(batch, z, u, apart)
-            batch.residual = residuals.detach().mean(0)
             residuals = residuals * self._weights(batch.t)
         losses = {"control": residuals.mean()}
         if stage == ("control",):
@@ -69,7 +74,7 @@ class Objective:
         terms = [settings.weak_weight * losses["test"]]
         if settings.pointwise_weight:
             terms.append(settings.pointwise_weight * pointwise_loss(within, independent))
-        if local and sloped and (layout.series or not layout.bent) and not layout.rough:
+        if sloped and self._slopes_lead:
             terms = [_BESIDE_SLOPES * term for term in terms]
         if "value" in stage and layout.rough_terminal:
             terms.append(_TERMINAL_WEIGHT * self._terminal_loss(batch))

@@ -91,18 +91,15 @@ def _measure(
         ~torch.cat([x.flatten() for x in scales.buffers()]).isfinite().all(), ranks
     ):
         return
-    frame.envelope.measure(
-        game, crowd, z, u if steered else scales.control_centre.expand_as(u), scales, ranks
-    )
+    inside = u if steered else scales.control_centre.expand_as(u)
+    frame.envelope.measure(game, crowd, z, inside, scales, ranks)
     if frame.envelope.coefficients.any():
         game = Deflated(game, frame.envelope)
         scales.guess(game, crowd, t, z, u, ranks)
     if steered and frame.feedback:
         scales.adopt(z, u, ranks)
         frame.feedback.controls[0] -= scales.control_centre
-    survey(
-        frame, game, crowd, scales, t, z, u if steered else scales.control_centre.expand_as(u), steered, ranks
-    )
+    survey(frame, game, crowd, scales, t, z, inside, steered, ranks)
     scales.value.clamp_(min=frame.jump)
 
 

@@ -1,10 +1,7 @@
 """A look at a game's own functions before training, which sets the frame of the local paths.
 
-It differences gradients, because a game need not have second derivatives in torch. It reads numbers back
-from the device, as no iteration does.
+It reads numbers back from the device, as no iteration does.
 """
-
-import copy
 
 import torch
 from torch import Tensor
@@ -14,81 +11,16 @@ from lightning_mfg.method.edges import find_jumps
 from lightning_mfg.method.frame import LOCAL_FROM, NEIGHBOURS, Frame, Layout
 from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.method.scales import Scales, gradient_of
+from lightning_mfg.method.site import STEP, Site
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
-_STEP = 0.02  # Of a difference, in spreads.
-_ROWS_AT_ONCE = 64
 _HESSIANS, _HELD_OUT = 12, 3
 _LEAST_BEND = 0.02  # The share of a slope's change that is not linear, below which a game is quadratic.
 _SEPARATE = 0.25  # Axes serve if they leave less than this share of the bends off the diagonal.
 _LOCAL = 0.7  # The share of a row's bend that three entries must hold, for a series to be of use.
 _LEAST_SHARE = 0.05  # Of the typical slope, for an axis on which the costs do not depend.
 _OWN_AXIS = 0.9  # A control has an axis of its own if that takes this share of its effect.
-
-
-class _Site:
-    """The game near one point (t, z, u), with states and controls in their scales."""
-
-    def __init__(
-        self, game: PlacedGame, crowd: Crowd, scales: Scales, t: Tensor, z: Tensor, u: Tensor
-    ) -> None:
-        self.game, self.crowd, self.scales = game, crowd, scales
-        self.t, self.z, self.u = t[None], z[None], u[None]
-        self.noise = game.randn(1, game.noise_dim)
-        self.price = torch.zeros_like(self.z)
-        self.price = self.slopes(self.price)[0]
-
-    def moved(self, z: Tensor) -> "_Site":
-        other = copy.copy(self)
-        other.z = z[None]
-        return other
-
-    def moves(self, x: Tensor, a: Tensor) -> Tensor:
-        """How far the drift and the noise would take the state over the horizon."""
-        game, point = self.game, self.point(x, a)
-        shock = game.shock(game.diffusion(*point), self.noise.expand(len(x), -1))
-        return (game.horizon * game.drift(*point) + game.horizon**0.5 * shock) / self.scales.state
-
-    def slopes(self, x: Tensor, a: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The slopes in the state and in the control of g + T (f + p · b), where p is that of g + T f."""
-        game, parts = self.game, []
-        a = self.rest(x) if a is None else a
-        for rows in zip(x.split(_ROWS_AT_ONCE), a.split(_ROWS_AT_ONCE), strict=True):
-            with torch.enable_grad():
-                leaf = torch.cat(rows, 1).requires_grad_()
-                point = self.point(*leaf.split([game.state_dim, game.control_dim], 1))
-                rate = game.running_cost(*point) + (
-                    game.drift(*point) * (self.price / self.scales.state)
-                ).sum(1)
-                total = game.terminal_cost(point[1], self.crowd) + game.horizon * rate
-                parts.append(gradient_of(total.sum(), leaf).nan_to_num(0, 0, 0))
-        state, control = torch.cat(parts).split([game.state_dim, game.control_dim], 1)
-        return state, control
-
-    def curvature(self, x: Tensor) -> Tensor:
-        """The Hessian in the state, times each row."""
-        return (self.slopes(_STEP * x)[0] - self.slopes(-_STEP * x)[0]) / (2 * _STEP)
-
-    def flow(self, x: Tensor) -> Tensor:
-        """The Jacobian of the moves in the state, times each row."""
-        ahead, behind = (self.moves(side * x, self.rest(x)) for side in (_STEP, -_STEP))
-        return ((ahead - behind) / (2 * _STEP)).nan_to_num(0, 0, 0)
-
-    def effect(self, x: Tensor) -> Tensor:
-        """How much each control moves the state along each row."""
-        parts = []
-        for rows in x.split(_ROWS_AT_ONCE):
-            with torch.enable_grad():
-                a = self.rest(rows).requires_grad_()
-                parts.append(gradient_of((self.moves(torch.zeros_like(rows), a) * rows).sum(), a))
-        return torch.cat(parts).nan_to_num(0, 0, 0)
-
-    def rest(self, x: Tensor) -> Tensor:
-        return x.new_zeros(len(x), self.game.control_dim)
-
-    def point(self, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor, Crowd]:
-        return self.t, self.z + self.scales.state * x, self.u + self.scales.control * a, self.crowd
 
 
 @torch.no_grad()
@@ -105,44 +37,26 @@ def survey(
 ) -> None:
     """From states z at times t on the first crowd's paths, and controls u inside the bounds."""
     dim, middle = game.state_dim, len(z) // 2
-    site = _Site(game, crowd, scales, t[middle], z[middle], u[middle])
+    site = Site(game, crowd, scales, t[middle], z[middle], u[middle])
     frame.centre.copy_(scales.state_centre)
     frame.spread.copy_(scales.state)
     frame.control.copy_(scales.control)
     x = (z[torch.randperm(len(z))[:32]] - site.z) / scales.state
     slopes = site.slopes(x)[0].square().mean(0).sqrt()
     frame.slope.copy_(slopes.square().mean().sqrt().clamp_min(1e-3 * scales.value / dim))
-    layout = _roughness(frame, site, z)._replace(
-        steered=steered, enveloped=bool(frame.envelope.coefficients.any())
-    )
     frame.moving.copy_(site.moves(x, 0.2 * torch.randn_like(site.rest(x))).ne(0).any(0))
+    layout, flat = _roughness(frame, site, z), _flat(site)
     layout = layout._replace(
-        bent=layout.rough or _flat(site) or game.control_bounds is not None or _bends(site, x)
+        bent=layout.rough or flat or game.control_bounds is not None or _bends(site, x),
+        # The residual's slope does not see a jump in it. In few dimensions, the residual itself is enough.
+        sloped=_twice_differentiable(site) and not (layout.rough_running and dim < LOCAL_FROM),
+        risky=_risky(site),
+        flat=flat,
+        enveloped=bool(frame.envelope.coefficients.any()),
+        steered=steered,
     )
-    # The slope of the residual does not see a jump in it. In few dimensions, the residual itself is enough.
-    sloped = _twice_differentiable(site) and not (layout.rough_running and dim < LOCAL_FROM)
-    layout = layout._replace(sloped=sloped, flat=_flat(site), risky=_risky(site))
     if dim >= LOCAL_FROM:
-        dense = len(frame.directions) > 0
-        if dense and layout.bent and (axes := _axes(site, z)) is not None:
-            spreads = (scales.standard(z) @ axes.T).std(0)
-            frame.directions.copy_(axes / spreads.clamp_min(0.5 * axes.norm(dim=1))[:, None])
-            layout = layout._replace(turned=True, series=True)
-        else:
-            frame.neighbours.copy_(neighbours([site.curvature, site.flow], dim, NEIGHBOURS, z))
-            coupled = (frame.neighbours != torch.arange(dim, device=z.device)).any(1)
-            layout = layout._replace(
-                neighbours=int(coupled.sum()), series=layout.bent and _bends_locally(site, z)
-            )
-            slopes = torch.cat([slopes[None], slopes[frame.neighbours] / 2]).amax(0)
-            frame.shares.copy_((slopes / slopes.square().mean().sqrt()).nan_to_num(1).clamp_min(_LEAST_SHARE))
-        places, effects = largest_entries(site.effect, dim, 1, z)
-        frame.anchors.copy_(places[:, 0])
-        layout = layout._replace(in_order=frame.anchors.tolist() == list(range(dim)))
-        whole = site.effect(2 * torch.randint(2, (16, dim)).to(z) - 1).square().mean(0)
-        if dense and (layout.turned or effects.square().sum() < _OWN_AXIS * whole.sum()):
-            frame.mix.copy_(_mix(site, frame.directions))
-            layout = layout._replace(mixed=True)
+        layout = _controls(frame, site, _states(frame, site, z, slopes, layout))
     if frame.whitening:
         for _ in range(3):
             frame.whitening.follow(scales.standard(z), ranks, 1.0)
@@ -151,7 +65,33 @@ def survey(
     frame.read_layout()
 
 
-def _roughness(frame: Frame, site: _Site, z: Tensor) -> Layout:
+def _states(frame: Frame, site: Site, z: Tensor, slopes: Tensor, layout: Layout) -> Layout:
+    """Give the frame axes of its own, or else neighbours. `slopes` has the size of the costs' along each."""
+    if len(frame.directions) and layout.bent and (axes := _axes(site, z)) is not None:
+        spreads = (frame.standard(z) @ axes.T).std(0)
+        frame.directions.copy_(axes / spreads.clamp_min(0.5 * axes.norm(dim=1))[:, None])
+        return layout._replace(turned=True, series=True)
+    frame.neighbours.copy_(neighbours([site.curvature, site.flow], len(slopes), NEIGHBOURS, z))
+    coupled = (frame.neighbours != torch.arange(len(slopes), device=z.device)).any(1)
+    layout = layout._replace(neighbours=int(coupled.sum()), series=layout.bent and _bends_locally(site, z))
+    slopes = torch.cat([slopes[None], slopes[frame.neighbours] / 2]).amax(0)
+    frame.shares.copy_((slopes / slopes.square().mean().sqrt()).nan_to_num(1).clamp_min(_LEAST_SHARE))
+    return layout
+
+
+def _controls(frame: Frame, site: Site, layout: Layout) -> Layout:
+    """Give each control the axis that it moves, or else a mix of all."""
+    dim = site.game.state_dim
+    places, effects = largest_entries(site.effect, dim, 1, site.z)
+    frame.anchors.copy_(places[:, 0])
+    whole = site.effect(2 * torch.randint(2, (16, dim)).to(site.z) - 1).square().mean(0)
+    spread_out = bool(effects.square().sum() < _OWN_AXIS * whole.sum())
+    if mixed := len(frame.directions) > 0 and (layout.turned or spread_out):
+        frame.mix.copy_(_mix(site, frame.directions))
+    return layout._replace(mixed=mixed, in_order=frame.anchors.tolist() == list(range(dim)))
+
+
+def _roughness(frame: Frame, site: Site, z: Tensor) -> Layout:
     """Whether the costs or the drift jump near the crowd. The frame gets the terminal cost's jumps."""
     game, crowd, rows = site.game, site.crowd, max(16, min(256, 2**15 // z.shape[1]))
     x = frame.standard(z[torch.randint(len(z), (rows,))])
@@ -175,7 +115,7 @@ def _roughness(frame: Frame, site: _Site, z: Tensor) -> Layout:
 
 
 @torch.enable_grad()
-def _twice_differentiable(site: _Site) -> bool:
+def _twice_differentiable(site: Site) -> bool:
     """Whether torch can train on the game's slopes, for which it goes backwards through its own gradients."""
     x, a, weight = (torch.zeros_like(y).requires_grad_() for y in (site.z, site.u, site.z))
     point = site.point(x, a)
@@ -188,13 +128,13 @@ def _twice_differentiable(site: _Site) -> bool:
     return True
 
 
-def _risky(site: _Site) -> bool:
+def _risky(site: Site) -> bool:
     a = 0.2 * torch.randn_like(site.u)
     sigmas = [site.game.diffusion(*site.point(torch.zeros_like(site.z), side * a)) for side in (-1, 1)]
     return not torch.equal(*map(torch.as_tensor, sigmas))
 
 
-def _flat(site: _Site) -> bool:
+def _flat(site: Site) -> bool:
     """Whether the controls cost nothing: their slope does not change with them, and they leave σ alone."""
     a = torch.randn(8, site.game.control_dim).to(site.z)
     still = a.new_zeros(len(a), site.game.state_dim)
@@ -203,7 +143,7 @@ def _flat(site: _Site) -> bool:
     return bool(bend <= 8 * torch.finfo(a.dtype).eps * torch.stack(costs).abs().amax()) and not _risky(site)
 
 
-def _bends(site: _Site, x: Tensor) -> bool:
+def _bends(site: Site, x: Tensor) -> bool:
     """Whether the slopes or the moves, half way between two points, differ from the mean of those at them."""
     a = torch.randn_like(site.rest(x))
     x, a = (torch.cat([y, y.roll(1, 0), (y + y.roll(1, 0)) / 2]) for y in (x, a))
@@ -215,7 +155,7 @@ def _bends(site: _Site, x: Tensor) -> bool:
     return False
 
 
-def _bends_locally(site: _Site, z: Tensor) -> bool:
+def _bends_locally(site: Site, z: Tensor) -> bool:
     """Whether most rows of the Hessian's change have most of it in a few entries, if they change at all."""
     others = [site.moved(place) for place in z[torch.randperm(len(z))[:2]]]
 
@@ -229,7 +169,7 @@ def _bends_locally(site: _Site, z: Tensor) -> bool:
     return not changing.any() or bool((found / whole)[changing].median() > _LOCAL)
 
 
-def _axes(site: _Site, z: Tensor) -> Tensor | None:
+def _axes(site: Site, z: Tensor) -> Tensor | None:
     """Axes (d, d) along which the game is a sum of functions of one coordinate, if not the state's own."""
     eye, hessians = torch.eye(z.shape[1]).to(z), []
     for place in z[torch.randperm(len(z))[:_HESSIANS]]:
@@ -245,11 +185,11 @@ def _axes(site: _Site, z: Tensor) -> Tensor | None:
     return axes.to(z) if left < min(_SEPARATE, own / 2) else None
 
 
-def _mix(site: _Site, directions: Tensor) -> Tensor:
+def _mix(site: Site, directions: Tensor) -> Tensor:
     """The Newton step in the controls that a unit slope along each axis asks for, up to a common factor."""
     eye = torch.eye(site.game.control_dim).to(directions)
     still = directions.new_zeros(len(eye), len(directions))
-    curvature = site.slopes(still, _STEP * eye)[1] - site.slopes(still, -_STEP * eye)[1]
+    curvature = site.slopes(still, STEP * eye)[1] - site.slopes(still, -STEP * eye)[1]
     sizes, basis = torch.linalg.eigh(curvature + curvature.T)
     sizes = sizes.abs().clamp_min(1e-2 * sizes.abs().median() + 1e-20)
     mix = site.effect(directions) @ basis * (sizes.min() / sizes) @ basis.T
