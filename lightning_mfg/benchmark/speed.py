@@ -55,8 +55,9 @@ def _method(
 
 
 def count_flops(game: Game, recipe: str, iterations: int) -> float:
-    """Those of a whole run's training, from its first iterations. On `meta` no size is too large to count."""
-    method = _method(game, recipe, "meta", max_steps=iterations)
+    """Those of a whole run's training, from its first iterations."""
+    # On `meta` no size is too large to count. The fast recipe is small, and its survey needs real numbers.
+    method = _method(game, recipe, "meta" if recipe == "paper" else "cpu", max_steps=iterations)
     with FlopCounterMode(display=False) as counter:
         train(method)
     return counter.get_total_flops() / iterations * resolve(recipe, game).max_steps

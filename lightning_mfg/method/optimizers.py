@@ -57,8 +57,8 @@ def make_schedules(
             return 0.01**done
         if name != "control":
             share = min(1, begun / _WARM_UP)
-        elif networks.layout.steered and networks.layout.bent:
-            share = _STEERED_RATE * min(1, begun / _STEERED_WARM_UP) ** 3
+        elif networks.layout.steered:
+            share = (_STEERED_RATE if networks.layout.bent else 1) * min(1, begun / _STEERED_WARM_UP) ** 3
         elif networks.layout.risky:
             share = _RISKY_RATE * min(1, begun / _STEERED_WARM_UP)
         else:

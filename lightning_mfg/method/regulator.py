@@ -28,9 +28,16 @@ class Plan(NamedTuple):
     gains: Tensor
 
 
+class Model(NamedTuple):
+    """The cost to go near a plan's path: its slopes (steps + 1, d) and curvatures (steps + 1, d, d)."""
+
+    slopes: Tensor
+    curvatures: Tensor
+
+
 def best_plan(
     game: PlacedGame, crowd: Crowd, start: Tensor, rest: Tensor, state: Tensor, control: Tensor
-) -> Plan:
+) -> tuple[Plan, Model]:
     """From a typical initial state (d,) and a resting control (m,), with the scales of both."""
     regulator = _Regulator(game, crowd, state, control)
     # The first path stays put. The dynamics would not let it, but unlike theirs it cannot overflow.
@@ -46,7 +53,7 @@ def best_plan(
         if gain < _LEAST_GAIN * abs(cost):
             break
 
-    return plan
+    return plan, regulator.backward(plan)[2]
 
 
 class _Regulator:
@@ -61,7 +68,7 @@ class _Regulator:
 
     def improve(self, plan: Plan) -> tuple[Plan, float]:
         """The best of several steps towards the optimum of the game's quadratic model, and its cost."""
-        game, (shifts, gains) = self.game, self._backward(plan)
+        game, (shifts, gains, _) = self.game, self.backward(plan)
         lengths = 0.5 ** torch.arange(8).to(shifts)[:, None]
         states, controls, cost = [plan.z[:1].repeat(len(lengths), 1)], [], torch.zeros_like(lengths[:, 0])
         for k, t in enumerate(self.t[:, None]):
@@ -75,8 +82,8 @@ class _Regulator:
         best = costs.argmin()
         return Plan(torch.stack(states)[:, best], torch.stack(controls)[:, best], gains), float(costs[best])
 
-    def _backward(self, plan: Plan) -> tuple[Tensor, Tensor]:
-        """Riccati's recursion, in the scales' units and in double precision."""
+    def backward(self, plan: Plan) -> tuple[Tensor, Tensor, Model]:
+        """Riccati's recursion, in double precision: the controls' shifts and gains, and the cost to go."""
         game, d, units = self.game, self.dim, self.units
         points = torch.cat([plan.z[:-1], plan.u], 1)
         ends, jacobians = self._linear(
@@ -89,6 +96,7 @@ class _Regulator:
         last = torch.cat([plan.z[-1:], plan.u[-1:]], 1)
         p, big_p = self._quadratic(lambda t, x: game.terminal_cost(x[:, :d], self.crowd), last)
         p, big_p, solutions = p[0, :d], big_p[0, :d, :d], []
+        models = [(p, big_p)]
         for k in reversed(range(_STEPS)):
             q = slopes[k] + jacobians[k].T @ (p + big_p @ misses[k])
             big_q = curvatures[k] + jacobians[k].T @ big_p @ jacobians[k]
@@ -100,8 +108,10 @@ class _Regulator:
             p, big_p = q[:d] + big_q[:d, d:] @ both[:, 0], big_q[:d, :d] + big_q[:d, d:] @ both[:, 1:]
             big_p = (big_p + big_p.T) / 2
             solutions.append(both)
+            models.append((p, big_p))
         both = torch.stack(solutions[::-1]).to(units) * units[d:, None]
-        return both[..., 0], both[..., 1:] / units[:d]
+        p, big_p = (torch.stack(x[::-1]).to(units) / units[:d] for x in zip(*models, strict=True))
+        return both[..., 0], both[..., 1:] / units[:d], Model(p, big_p / units[:d, None])
 
     def _linear(
         self, function: Callable[[Tensor, Tensor], Tensor], points: Tensor, step: float

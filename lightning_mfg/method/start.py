@@ -20,14 +20,15 @@ from lightning_mfg.method.particles import ParticleBuffer
 from lightning_mfg.method.prices import clear_markets
 from lightning_mfg.method.random_map import Control
 from lightning_mfg.method.ranks import Ranks
-from lightning_mfg.method.regulator import best_plan
+from lightning_mfg.method.regulator import Model, best_plan
 from lightning_mfg.method.scales import Scales, gradient_of
 from lightning_mfg.method.survey import survey
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
-_FAR = 6.0  # In first spreads. If doing nothing takes the crowd this far, a feedback is looked for.
-_NEARER = 3.0  # It is kept if its crowd stays this many times nearer, in some component.
+# If doing nothing takes the crowd this many first spreads away, a feedback is looked for. It is kept if it is
+# cheaper, and its crowd stays this many times nearer in some component.
+_FAR = 3.0
 
 
 @torch.no_grad()
@@ -43,7 +44,7 @@ def start(networks: Networks, buffer: ParticleBuffer, fixed_crowd: Crowd | None,
         old, new = ranks.mean([_cost(game, control, first, paths), _cost(game, other, second, others)])
         return bool(new < old)
 
-    control, steered = resting_control(game), False
+    control, model = resting_control(game), None
     first, paths = simulate(control)
     if measure and networks.frame:
         for other in (partial(_constant, u) for u in _inside_box(game)):
@@ -57,11 +58,11 @@ def start(networks: Networks, buffer: ParticleBuffer, fixed_crowd: Crowd | None,
                 control, first, paths = other, second, others
     feedback = networks.frame.feedback if measure and networks.frame else None
     if feedback and _any_rank((_reach(paths) > _FAR * (size := _size(game, first, paths))).any(), ranks):
-        steering = _steering(feedback, game, fixed_crowd, paths[0], size, copy.deepcopy(scales), ranks)
+        steering, its_model = _steering(feedback, game, fixed_crowd, paths[0], size, copy.deepcopy(scales), ranks)
         second, others = simulate(steering)
-        nearer = (_reach(paths) > _NEARER * _reach(others).maximum(size)).any()
-        if steered := _any_rank(nearer, ranks) and cheaper(steering, second, others):
-            control, first, paths = steering, second, others
+        nearer = (_reach(paths) > _FAR * _reach(others).maximum(size)).any()
+        if _any_rank(nearer, ranks) and cheaper(steering, second, others):
+            control, first, paths, model = steering, second, others, its_model
     if measure:
         level = torch.arange(4 * agents, device=game.device) * len(paths) // (4 * agents)
         t, z = level[:, None].to(game.dtype) * buffer.h, paths[level, torch.randint_like(level, agents)]
@@ -69,7 +70,7 @@ def start(networks: Networks, buffer: ParticleBuffer, fixed_crowd: Crowd | None,
         if networks.frame and "control_mean" in first.asked and fixed_crowd is None:
             buffer.damper.stiffness = clear_markets(game, first, paths, scales, ranks)
             scales.guess(game, first, t, z, control(t, z), ranks)
-        _measure(networks, game, fixed_crowd or first, t, z, control(t, z), steered, ranks)
+        _measure(networks, game, fixed_crowd or first, t, z, control(t, z), model, ranks)
     buffer.fill(first, paths, guess=fixed_crowd is None)
     (doubt,) = ranks.mean([((buffer.means - first.means) / scales.state).square().mean().sqrt()])
     buffer.damper.start(torch.cat([scales.state, scales.state, scales.control]), doubt, settings.max_steps)
@@ -82,10 +83,10 @@ def _measure(
     t: Tensor,
     z: Tensor,
     u: Tensor,
-    steered: bool,
+    model: Model | None,
     ranks: Ranks,
 ) -> None:
-    scales, frame = networks.scales, networks.frame
+    scales, frame, steered = networks.scales, networks.frame, model is not None
     # A game that is not finite on the first paths is left as it is, for the caller to report.
     if frame is None or _any_rank(
         ~torch.cat([x.flatten() for x in scales.buffers()]).isfinite().all(), ranks
@@ -96,7 +97,8 @@ def _measure(
     if frame.envelope.coefficients.any():
         game = Deflated(game, frame.envelope)
         scales.guess(game, crowd, t, z, u, ranks)
-    if steered and frame.feedback:
+    if model and frame.feedback:
+        frame.feedback.fit_value(model, frame.envelope)
         scales.adopt(z, u, ranks)
         frame.feedback.controls[0] -= scales.control_centre
     survey(frame, game, crowd, scales, t, z, inside, steered, ranks)
@@ -111,8 +113,8 @@ def _steering(
     size: Tensor,
     scales: Scales,
     ranks: Ranks,
-) -> Control:
-    """Fit the feedback to the best plan of the mean agent, and give it as a control."""
+) -> tuple[Control, Model]:
+    """Fit the feedback to the best plan of the mean agent. Gives it as a control, and its cost to go."""
     t = game.horizon * game.rand(len(starts), 1)
     rest = resting_control(game)(t, starts)
     crowd = crowd or LevelCrowd.fixed(
@@ -120,14 +122,15 @@ def _steering(
     )
     scales.guess(game, crowd, t, starts, rest, ranks)
     state = torch.where(size > 0, size, scales.state)
-    feedback.fit(best_plan(game, crowd, starts.mean(0), scales.control_centre, state, scales.control))
+    plan, model = best_plan(game, crowd, starts.mean(0), scales.control_centre, state, scales.control)
+    feedback.fit(plan)
     ranks.follow_first(list(feedback.buffers()))
 
     def control(t: Tensor, z: Tensor) -> Tensor:
         u = feedback(time_features(t / game.horizon), z)
         return u if game.control_bounds is None else u.clamp(*game.control_bounds)
 
-    return control
+    return control, model
 
 
 def _inside_box(game: PlacedGame) -> list[Tensor]:

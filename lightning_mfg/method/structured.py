@@ -90,7 +90,13 @@ class StructuredValue(_Structured):
             with full_precision(z.device):
                 v = v + self.local(time, frame(z), frame) + scales.value * self.offset(time)[:, 0]
         if not rough:
-            v = torch.lerp(v, terminal_cost, scales.fading(s, self.layer_width, _SHORTEST_FADE))
+            weight = scales.fading(s, self.layer_width, _SHORTEST_FADE)
+            v = torch.lerp(v, terminal_cost, weight)
+            # Descent is very slow to find the value of a long chain, such as height, speed and acceleration.
+            if frame.feedback and frame.layout.steered and not frame.layout.bent:
+                with full_precision(z.device):
+                    last = frame.feedback.value(time_features(s.new_ones(1, 1)), z)
+                    v = v + frame.feedback.value(time, z) - weight * last
         return v + scales.running_centre * (self.horizon - t[:, 0])
 
     def idle(self, layout: Layout) -> set[Tensor]:
