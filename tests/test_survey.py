@@ -192,7 +192,8 @@ def test_the_first_control_leaves_a_side_of_the_box_where_that_is_cheaper():
 def test_kinds_of_agent_are_never_explored_beyond_their_range():
     method = tiny(Portfolios(), batch_size=160)
     batch = method.draw()
-    assert torch.equal(batch.z[:, 1:], batch.draw.z[:, 1:]) and not torch.equal(batch.z, batch.draw.z)
+    known = (batch.z[:, None] == method.buffer.z.flatten(0, 2)).any(1)
+    assert known[:, 1:].all() and not known[:, 0].all()
 
 
 def test_a_stiff_price_is_measured_and_its_market_nearly_cleared():

@@ -13,6 +13,7 @@ from lightning_mfg.method.scales import gradient_of
 
 EDGES, FEATURES = 8, 5
 _HALVINGS = 13
+_BLIND_STEPS, _LONGEST_BLIND = 4, 0.05
 _LEAST_JUMP = 0.02  # Of the function's own variation over the points.
 _LEAST_WIDTH = 0.1  # In spreads of the crowd, a whole horizon before T: where there is little noise.
 _SHARPEST = 3e-5  # The share of the horizon at which the width stops falling.
@@ -74,10 +75,15 @@ class Edges(nn.Module):
         used = self.normals.any(1)[:, None]
         return (near * used).flatten(1), ((1 - near * near) * used).flatten(1), width
 
-    def clearance(self, s: Tensor, x: Tensor) -> Tensor:
-        """From 0 on an edge at T, where the residual has no bound, to 1 far from there. Shape (n,)."""
+    def clearance(self, s: Tensor, x: Tensor, step: float) -> Tensor:
+        """From 0 on an edge at T, where the residual has no bound, to 1 far from there. Shape (n,).
+
+        It is 0 wherever the edge is too sharp for the residual's `step`, a share of the horizon. The bias of
+        those rows would reach all times, which share the steps' shape.
+        """
         distances = (x @ self.normals.T - self.offsets).square() + ~self.normals.any(1)
-        return (3 * ((1 - s[:, 0]).clamp_min(0) + distances.amin(1))).clamp_max(1)
+        away = (1 - s[:, 0]).clamp_min(0) + distances.amin(1) / 3
+        return (3 * away).clamp_max(1) * (away / min(_BLIND_STEPS * step, _LONGEST_BLIND) - 1).clamp(0, 1)
 
     @torch.no_grad()
     def measure(self, cost: Callable[[Tensor], Tensor], points: Tensor, shocks: Tensor) -> None:

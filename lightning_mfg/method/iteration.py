@@ -16,9 +16,7 @@ from lightning_mfg.method.particles import ParticleBuffer
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.relay_buffer import RelayBuffer
 from lightning_mfg.method.remeasure import remeasure
-from lightning_mfg.method.residuals import (
-    sign_noise,
-)
+from lightning_mfg.method.residuals import aimed_noise, sign_noise
 from lightning_mfg.method.scattered_buffer import ScatteredBuffer
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.method.start import start
@@ -87,12 +85,15 @@ class PolicyIteration:
             t, noise = game.horizon - (game.horizon - t).abs(), sign_noise(game, n)
         else:
             noise = game.randn(1, n, game.noise_dim)
-        crowd = (self.fixed_crowd or self.buffer.crowd)()
+        crowd, layout = (self.fixed_crowd or self.buffer.crowd)(), self.networks.layout
         if settings.exploration and exploring:
-            if self.networks.layout.bent and game.state_dim < LOCAL_FROM:
+            if layout.bent and game.state_dim < LOCAL_FROM:
                 z = with_outliers(z, self.buffer.sample(_CANDIDATES)[draw.level], self.networks.scales.state)
             # Wider at first, while the crowd may still go anywhere.
             z = explore(game, self.networks, crowd, t, z, settings.exploration * (1 + 3 * self._youth**2))
+        # Along the axes of a series, the signs are exact as they are.
+        if settings.residual == "mirrored" and game.noise_dim > 2 and layout.bent and not layout.series:
+            noise = self._aimed(noise, t, z, crowd)
         return Batch(draw, t, z, noise, crowd)
 
     def losses(self, batch: Batch, stage: tuple[str, ...]) -> dict[str, Tensor]:
@@ -150,13 +151,24 @@ class PolicyIteration:
     def _control(self, t: Tensor, z: Tensor) -> Tensor:
         return self.networks.control(t, z, self._rein)
 
+    @torch.no_grad()
+    def _aimed(self, noise: Tensor, t: Tensor, z: Tensor, crowd: Crowd) -> Tensor:
+        def value(t: Tensor, z: Tensor) -> Tensor:
+            return self.networks.learnt_value(t, z, self.game.terminal_cost(z, crowd))
+
+        return aimed_noise(
+            self.game, value, t, z, self.game.diffusion(t, z, self._control(t, z), crowd), noise
+        )
+
     def _settle(self, level: Level) -> None:
-        """Give the level what is left of the mean residual on the crowd's paths."""
+        """Give the level what is left of the mean residual on the crowd's paths, less the step's bias."""
         times, residuals = [], []
         for _ in range(math.ceil(_LAST_BATCHES * self.settings.max_steps)):
             last = self.draw(exploring=False)
+            u = self._control(last.t, last.z)
+            near, far = (self.objective.residuals(last, last.z, u, stretch=k)[0].mean(0) for k in (1, 2))
             times.append(last.t)
-            residuals.append(self.objective.residuals(last, last.z, self._control(last.t, last.z))[0].mean(0))
+            residuals.append(2 * near - far)
         level.absorb(torch.cat(times), torch.cat(residuals), self.ranks)
 
     @torch.no_grad()

@@ -11,6 +11,7 @@ from lightning_mfg.method.losses import pointwise_loss, slope_loss, weak_loss, w
 from lightning_mfg.method.networks import Networks
 from lightning_mfg.method.particles import Draw, ParticleBuffer
 from lightning_mfg.method.residuals import Coefficients, coefficients, euler_residual, mirrored_residual
+from lightning_mfg.method.scales import tracked
 from lightning_mfg.problem.placed import full_precision
 from lightning_mfg.problem.population import Crowd
 
@@ -55,7 +56,7 @@ class Objective:
         settings, networks, layout = self.settings, self.networks, self.networks.layout
         sloped = "value" in stage and layout.sloped and settings.slope_weight > 0
         independent = settings.residual == "mirrored" and self.game.noise_dim > 2
-        z = batch.z.detach().requires_grad_(sloped)
+        z = tracked(batch.z, sloped)
         # Moving the two noises' end points apart tells their slopes apart, in the same backward pass.
         apart = torch.zeros_like(z).requires_grad_() if sloped and independent else None
         with torch.set_grad_enabled("control" in stage or sloped):
@@ -66,7 +67,7 @@ class Objective:
         losses = {"control": residuals.mean()}
         if stage == ("control",):
             return losses, watched
-        clearance = self._clearance(batch)
+        clearance = self._clearance(batch.t, batch.z)
         local = networks.frame and z.shape[1] >= LOCAL_FROM
         within = within_blocks(residuals * clearance**0.5, _LOCAL_COMMON_WEIGHT if local else _COMMON_WEIGHT)
         tested = (within if networks.level else residuals).mean(0)
@@ -91,7 +92,7 @@ class Objective:
         return losses, watched
 
     def residuals(
-        self, batch: Batch, z: Tensor, u: Tensor, apart: Tensor | None = None
+        self, batch: Batch, z: Tensor, u: Tensor, apart: Tensor | None = None, stretch: float = 1.0
     ) -> tuple[Tensor, list[Tensor]]:
         """The residuals (k, n), and the quantities of `FAULTS` that they were made from."""
         n, networks, settings, buffer = len(z), self.networks, self.settings, self.buffer
@@ -108,7 +109,7 @@ class Objective:
         at = coefficients(self.game, batch.crowd, batch.t, z, guard.shield(u), batch.noise)
         at = Coefficients(guard.admit(at.drift), guard.admit(at.shocks, axis=1), guard.admit(at.running_cost))
         if settings.residual == "mirrored":
-            residuals = mirrored_residual(value, batch.t, z, at, settings.residual_step * buffer.h)
+            residuals = mirrored_residual(value, batch.t, z, at, stretch * settings.residual_step * buffer.h)
         else:
             residuals = euler_residual(value, batch.t, z, at, buffer.h)
         if networks.level:
@@ -125,12 +126,13 @@ class Objective:
             return weight / networks.frame.envelope(t)
         return 1.0 if networks.kind == "plain" else weight
 
-    def _clearance(self, batch: Batch) -> Tensor | float:
+    def _clearance(self, t: Tensor, z: Tensor) -> Tensor | float:
         """Rows next to a jump in the terminal cost count for less, since their residuals have no bound."""
         frame = self.networks.frame
         if not (frame and frame.layout.rough_terminal):
             return 1.0
-        return frame.edges.clearance(batch.t / self.game.horizon, frame.standard(batch.z))
+        step = self.settings.residual_step / self.settings.time_steps
+        return frame.edges.clearance(t / self.game.horizon, frame.standard(z), step)
 
     def _slopes(self, residuals: Tensor, z: Tensor, u: Tensor, apart: Tensor | None) -> tuple[Tensor, Tensor]:
         """The residuals' slopes in z, (k, n, d), in units of the value's; and their mean's slope in u."""
@@ -164,5 +166,7 @@ class Objective:
         g = self.game.terminal_cost(batch.z, batch.crowd)
         weights = g.isfinite() * (self._weights(end) / self.game.horizon)
         g = g.nan_to_num(0, 0, 0)
+        # Just before T, v steps down where the last push pays, which is to one side of g's own step.
+        weights = weights * (self._clearance(end, batch.z) > 0)
         misses = weights * (self.networks.learnt_value(end, batch.z, g) - g)
         return torch.nn.functional.huber_loss(misses, torch.zeros_like(misses), delta=_TERMINAL_HUBER)

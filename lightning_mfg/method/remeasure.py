@@ -6,7 +6,7 @@ from torch import Tensor
 from lightning_mfg.method.envelope import Deflated
 from lightning_mfg.method.networks import Networks
 from lightning_mfg.method.particles import ParticleBuffer
-from lightning_mfg.method.scales import gradient_of, towards
+from lightning_mfg.method.scales import gradient_of, towards, tracked
 from lightning_mfg.problem.population import Crowd
 
 _RUNNING_SHARE = 0.3  # Of T ∇f, in the size of the slopes. It counts before v has learnt any.
@@ -23,7 +23,7 @@ def remeasure(
     u, explored_u = networks.control(t, z), networks.control(t, explored)
     # Where the crowd is a point, only the points beside it show how much the costs vary.
     with torch.set_grad_enabled(frame is not None):
-        y = explored.detach().requires_grad_(frame is not None)
+        y = tracked(explored, frame is not None)
         f, g = game.running_cost(t, y, explored_u, crowd), game.terminal_cost(y, crowd)
         g = torch.where(g.isfinite(), g, scales.terminal_centre)
         v = networks.value_net(t, y, g, scales, frame or networks.axes)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.method.sampling import signs
+from lightning_mfg.method.scales import gradient_of
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
@@ -67,3 +68,19 @@ def sign_noise(game: PlacedGame, n: int) -> Tensor:
         torch.arange(game.noise_dim, device=game.device)
     )
     return corners[:, None].expand(-1, n, -1)
+
+
+def aimed_noise(
+    game: PlacedGame, value: Value, t: Tensor, z: Tensor, sigma: Tensor | float, noise: Tensor
+) -> Tensor:
+    """The noise (k, n, q), changed to ±1 along the direction in which v rises. Its covariance stays I.
+
+    Signs give v's curvature exactly along the noise's own axes only. At a steep step that lies askew to
+    them, the residual would be so noisy that Huber's loss clips it, and is biased.
+    """
+    with torch.enable_grad():
+        still = torch.zeros_like(noise[0]).requires_grad_()
+        rise = gradient_of(value(t, z + game.shock(sigma, still)).sum(), still).nan_to_num(0, 0, 0)
+    rise = rise / rise.abs().amax(1, keepdim=True).clamp_min(torch.finfo(rise.dtype).tiny)
+    along = torch.nn.functional.normalize(rise, dim=1)
+    return noise + (signs(game, *noise.shape[:2], 1) - (noise * along).sum(2, keepdim=True)) * along

@@ -211,7 +211,7 @@ def _best_push(
         size = search(size * torch.logspace(-span, span, 9, device=z.device, dtype=z.dtype))[0]
     cost, shift = outcome(u + size * direction)
     # A few components may do all the pushing.
-    size = size * (direction / reach).square().mean(0).sqrt().clamp_min(1)
+    size = size * ranks.mean([(direction / reach).square().mean(0)])[0].sqrt().clamp_min(1)
     return torch.where(found, size, 1), torch.where(found, shift, 0), torch.where(found, cost, base)
 
 
@@ -220,3 +220,8 @@ def gradient_of(total: Tensor, x: Tensor) -> Tensor:
     if not total.requires_grad:
         return torch.zeros_like(x)
     return torch.autograd.grad(total, x, allow_unused=True, materialize_grads=True)[0]
+
+
+def tracked(x: Tensor, wanted: bool) -> Tensor:
+    """x, to take gradients in. It is no leaf, since torch's counter of FLOPs cannot follow one."""
+    return x.detach().requires_grad_(wanted).view_as(x)

@@ -95,7 +95,7 @@ def resolve(recipe: str, game: Game, *, precision: str = "32-true", **given: Any
     """The recipe's settings for a game of these dimensions. Those given, and not None, override them."""
     require_choice("model.recipe", recipe, RECIPES)
     given = {name: value for name, value in given.items() if value is not None}
-    base = _fast(game, precision) if recipe == "fast" else _paper(game)
+    base = _fast(game, precision, given.get("max_steps")) if recipe == "fast" else _paper(game)
     if "num_particles" in given and "batch_size" not in given:
         particles = require_count("data.num_particles", given["num_particles"], 2)
         largest = min(base.batch_size, particles) if recipe == "fast" else particles // 10
@@ -105,18 +105,24 @@ def resolve(recipe: str, game: Game, *, precision: str = "32-true", **given: Any
 
 # The largest dimension that a row serves; iterations, batch, group, groups in the buffer, and partners.
 _SIZES = (
-    (1, 1600, 256, 16, 64, 128),
-    (8, 1800, 256, 16, 64, 32),
+    (1, 1600, 256, 16, 256, 128),
+    (8, 1800, 256, 16, 256, 32),
     (64, 2000, 256, 8, 64, 32),
     (200, 1800, 128, 8, 32, 32),
     (2000, 1300, 64, 4, 16, 32),
     (math.inf, 1300, 32, 2, 8, 32),
 )
+_FEWEST_GROUPS, _RENEWALS = 64, 6
 
 
-def _fast(game: Game, precision: str) -> Settings:
+def _fast(game: Game, precision: str, asked_steps: int | None) -> Settings:
     d = max(game.state_dim, game.control_dim)
     max_steps, batch_size, group_size, groups, partners = next(row[1:] for row in _SIZES if d <= row[0])
+    if asked_steps is not None:
+        max_steps = require_count(flag("max_steps"), asked_steps, 1)
+    # The buffer gets one new group an iteration. A short run would end with its first crowd still in there.
+    while groups > _FEWEST_GROUPS and groups * _RENEWALS > max_steps:
+        groups //= 2
     return Settings(
         max_steps=max_steps,
         time_steps=100,

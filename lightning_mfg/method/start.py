@@ -58,7 +58,9 @@ def start(networks: Networks, buffer: ParticleBuffer, fixed_crowd: Crowd | None,
                 control, first, paths = other, second, others
     feedback = networks.frame.feedback if measure and networks.frame else None
     if feedback and _any_rank((_reach(paths) > _FAR * (size := _size(game, first, paths))).any(), ranks):
-        steering, its_model = _steering(feedback, game, fixed_crowd, paths[0], size, copy.deepcopy(scales), ranks)
+        steering, its_model = _steering(
+            feedback, game, fixed_crowd, paths[0], size, copy.deepcopy(scales), ranks
+        )
         second, others = simulate(steering)
         nearer = (_reach(paths) > _FAR * _reach(others).maximum(size)).any()
         if _any_rank(nearer, ranks) and cheaper(steering, second, others):

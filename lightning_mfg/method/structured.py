@@ -15,10 +15,22 @@ from lightning_mfg.problem.placed import full_precision
 _SHORTEST_FADE = 2e-3  # Of the horizon. If g faded within one residual's step, v could ignore it.
 _GATE_SIZE = 0.1
 _NARROWEST = 0.03  # Of an edge's widths. The control grows as the edge sharpens, up to here.
+_RIPPLES, _SPACING = 8, 0.75  # In radians per spread of the first crowd.
+
+
+def _ripples(y: Tensor, falloff: float) -> Tensor:
+    """Sines and cosines of each coordinate. Layers alone are very slow to learn a second well or a period."""
+    frequencies = _SPACING * torch.arange(1, _RIPPLES + 1, device=y.device, dtype=y.dtype)[:, None]
+    angles, sizes = y[:, None] * frequencies, y.shape[1] ** -0.5 * frequencies**-falloff
+    return torch.cat([sizes * angles.sin(), sizes * angles.cos()], 1).flatten(1)
 
 
 class _Structured(nn.Module):
-    """`squares` shows the layers each coordinate's square, and `edge_in` the steps at the cost's jumps."""
+    """The body, and what its first layer sees besides the state.
+
+    `squares` shows it each coordinate's square, or in few dimensions `ripples` its waves; and `edge_in` the
+    steps at the cost's jumps.
+    """
 
     local: LocalValue | LocalControl | None
 
@@ -30,6 +42,7 @@ class _Structured(nn.Module):
         self.body = RidgeBody(dim, outputs, width, settings.depth, quadratic, rank)
         self.edge_in, self.edge_out = (zero_linear(EDGES * FEATURES, size) for size in (width, outputs))
         self.squares = zero_linear(dim, width) if dim >= LOCAL_FROM else None
+        self.ripples = zero_linear(2 * _RIPPLES * dim, width) if dim < LOCAL_FROM else None
 
     def inner(
         self, s: Tensor, z: Tensor, scales: Scales, frame: Frame, final: Tensor | None = None
@@ -41,6 +54,8 @@ class _Structured(nn.Module):
             if self.squares and frame.layout.bent:
                 y = frame.standard(z)
                 extra = self.squares((y * y - 1) * z.shape[1] ** -0.5)
+            if self.ripples and frame.layout.bent:
+                extra = self.ripples(_ripples(frame.standard(z), 0.5 if final is None else 1.0))
             if frame.layout.rough_terminal:
                 if final is not None:  # With boundary layers, v could meet g at T and leave it at once.
                     time = nn.functional.pad(time[:, :-2], (0, 2))
@@ -57,6 +72,8 @@ class _Structured(nn.Module):
     def idle(self, layout: Layout) -> set[Tensor]:
         """The weights of the terms that this layout does not have."""
         idle: set[Tensor] = set() if layout.rough_terminal else {self.edge_in.weight, self.edge_out.weight}
+        if self.ripples and not layout.bent:
+            idle.add(self.ripples.weight)
         if self.local and self.squares:
             idle |= set(self.local.parameters()) - set(self.local.used(layout))
             idle |= set() if layout.bent else {self.squares.weight}
