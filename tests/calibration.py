@@ -70,6 +70,17 @@ def answer_of(game):
     return lambda t, z: (reference.value(t, z), reference.control(t, z)), reference
 
 
+def plain_cost(game, control, steps=400, paths=2000):
+    """By Euler's steps, on the same draws for every control. For a game with no crowd, and a scalar σ."""
+    torch.manual_seed(0)
+    z, total, h = game.sample_initial(paths), 0, game.horizon / steps
+    for step in range(steps):
+        point = step * h, z, torch.as_tensor(control(step * h, z), dtype=z.dtype), None
+        total = total + h * game.running_cost(*point)
+        z = z + h * game.drift(*point) + h**0.5 * game.diffusion(*point) * torch.randn_like(z)
+    return float((total + game.terminal_cost(z, None)).mean())
+
+
 @torch.no_grad()
 def true_errors(solved):
     """The control's relative error in L2 and the value's in L1, over all times, at the run's particles."""
@@ -98,7 +109,10 @@ def true_errors(solved):
     }
     if reference is not None:
         errors["mean"] = score(solved, reference, final=False)["mean_error"]
-    if isinstance(game.original, Obstacles | Quadcopter):
+    if isinstance(game.original, Obstacles):
+        controls = lambda t, z: solved.control(game.time(t), z), lambda t, z: answer(t, z)[1]
+        errors["cost"], errors["reference_cost"] = (plain_cost(game.original, u) for u in controls)
+    if isinstance(game.original, Quadcopter):
         errors |= {"cost": score(solved, None, final=True)["cost"], "reference_cost": float(sums[0, 4])}
     return errors
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from lightning_mfg.method.edges import Edges
 from lightning_mfg.method.envelope import Envelope
 from lightning_mfg.method.feedback import LARGEST, Feedback
+from lightning_mfg.method.layers import Gauge
 from lightning_mfg.method.linear import linear
 from lightning_mfg.method.whitening import Whitening
 from lightning_mfg.problem.game import Game
@@ -33,10 +34,16 @@ class Layout(NamedTuple):
     rough_terminal: bool = False  # The terminal cost jumps.
     enveloped: bool = False  # The size of the costs changes over time.
     steered: bool = False  # The control starts from a stabilising feedback.
+    focused: bool = False  # It bends, and fewer than LOCAL_FROM of its many coordinates count.
 
     @property
     def rough(self) -> bool:
         return self.rough_running or self.rough_terminal
+
+    @property
+    def gated(self) -> bool:
+        """Whether, in many dimensions, the layers see each axis's square and set its gain."""
+        return self.bent and not self.focused
 
 
 class Frame(nn.Module):
@@ -55,6 +62,7 @@ class Frame(nn.Module):
     slope: Tensor  # The size of the value's slope along an axis.
     shares: Tensor  # Each axis's own, as a multiple of that.
     moving: Tensor  # 0 for a component that never changes, such as an agent's kind.
+    focus: Tensor  # Its columns pick the coordinates that count, if those are few. Any left over are 0.
     jump: Tensor  # The size of the terminal cost's jumps.
     flags: Tensor  # The layout, for checkpoints.
 
@@ -73,6 +81,7 @@ class Frame(nn.Module):
         self.register_buffer("slope", torch.ones(()))
         self.register_buffer("shares", torch.ones(dim))
         self.register_buffer("moving", torch.ones(dim))
+        self.register_buffer("focus", torch.eye(dim, min(dim, LOCAL_FROM - 1)))
         self.register_buffer("jump", torch.zeros(()))
         self.register_buffer("flags", torch.zeros(len(Layout._fields), dtype=torch.long))
         self.envelope, self.edges = Envelope(game.horizon), Edges(dim)
@@ -83,6 +92,20 @@ class Frame(nn.Module):
     def read_layout(self, *_: Any) -> None:
         count, *flags = self.flags.tolist()
         self.layout = Layout(count, *map(bool, flags))
+
+    @property
+    def few(self) -> bool:
+        """Whether so few coordinates count that the layers can hold the solution."""
+        return len(self.centre) < LOCAL_FROM or self.layout.focused
+
+    def gauges(self, extent: Tensor) -> tuple[Gauge, Gauge]:
+        """How the first layers' weights act on the standardised state, and the way back."""
+        if self.layout.focused:
+            seen, size = self.focus.sum(1), self.focus.sum().sqrt()
+            return lambda w: w * (seen / size), lambda w: w * size
+        if self.whitening:
+            return self.whitening, self.whitening.undo
+        return lambda w: w / extent, lambda w: w * extent
 
     def standard(self, z: Tensor) -> Tensor:
         return (z - self.centre) * self.spread.reciprocal()

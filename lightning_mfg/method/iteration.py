@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.method.exploration import explore, with_outliers
-from lightning_mfg.method.frame import LOCAL_FROM
 from lightning_mfg.method.level import Level
 from lightning_mfg.method.networks import NAMES, Networks
 from lightning_mfg.method.objective import Batch, Objective
@@ -85,9 +84,10 @@ class PolicyIteration:
             t, noise = game.horizon - (game.horizon - t).abs(), sign_noise(game, n)
         else:
             noise = game.randn(1, n, game.noise_dim)
-        crowd, layout = (self.fixed_crowd or self.buffer.crowd)(), self.networks.layout
+        crowd = (self.fixed_crowd or self.buffer.crowd)()
+        frame, layout = self.networks.frame, self.networks.layout
         if settings.exploration and exploring:
-            if layout.bent and game.state_dim < LOCAL_FROM:
+            if frame and frame.few and layout.bent:
                 z = with_outliers(z, self.buffer.sample(_CANDIDATES)[draw.level], self.networks.scales.state)
             # Wider at first, while the crowd may still go anywhere.
             z = explore(game, self.networks, crowd, t, z, settings.exploration * (1 + 3 * self._youth**2))

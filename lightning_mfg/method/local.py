@@ -46,6 +46,8 @@ class _LocalPath(nn.Module):
 
     def used(self, layout: Layout) -> list[nn.Parameter]:
         """The weights of the terms that this layout has."""
+        if layout.focused:
+            return []
         return [self.bent, *self.bent_pairs[: layout.neighbours]] if layout.series else [self.straight]
 
 

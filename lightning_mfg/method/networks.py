@@ -159,16 +159,17 @@ class Networks(nn.Module):
         If the control moved with the scales, its set point would follow the crowd that it is meant to hold.
         """
         now, frame, before = self.scales, self.frame, copy.deepcopy(self.scales)
-        gauge = copy.deepcopy(frame.whitening) if frame and frame.whitening else lambda w: w / before.extent
+        gauge = copy.deepcopy(frame.gauges(before.extent)[0]) if frame else lambda w: w / before.extent
         sizes = [frame.slope.clone(), frame.control.clone()] if frame else []
         yield
-        back = frame.whitening.undo if frame and frame.whitening else lambda w: w * now.extent
+        back = frame.gauges(now.extent)[1] if frame else lambda w: w * now.extent
         stretch, shift = now.state / before.state, (now.state_centre - before.state_centre) / before.state
         with torch.no_grad():
             for net in (self.value_net, self.control_net):
                 net.body.restate_input(gauge, back, stretch, shift)
             self.value_net.restate_output((before.value / now.value)[None])
             shift = (before.control_centre - now.control_centre) / now.control
+            shift = shift / self.control_net.say(frame) if frame else shift
             self.control_net.restate_output(before.control / now.control, shift)
             if frame:
                 self.value_net.restate_local(sizes[0] / frame.slope)

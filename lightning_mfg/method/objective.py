@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.method.exploration import DomainGuard
-from lightning_mfg.method.frame import LOCAL_FROM
 from lightning_mfg.method.losses import pointwise_loss, slope_loss, weak_loss, within_blocks, without_outliers
 from lightning_mfg.method.networks import Networks
 from lightning_mfg.method.particles import Draw, ParticleBuffer
@@ -43,9 +42,13 @@ class Objective:
         self.game, self.settings = buffer.game, buffer.settings
 
     @property
+    def _local(self) -> bool:
+        return self.networks.frame is not None and not self.networks.frame.few
+
+    @property
     def _slopes_lead(self) -> bool:
         """Whether the local paths hold the value, so that it is learnt from the residual's slopes."""
-        layout, local = self.networks.layout, self.game.state_dim >= LOCAL_FROM
+        layout, local = self.networks.layout, self._local
         sloped = layout.sloped and self.settings.slope_weight > 0
         return local and sloped and (layout.series or not layout.bent) and not layout.rough
 
@@ -68,7 +71,7 @@ class Objective:
         if stage == ("control",):
             return losses, watched
         clearance = self._clearance(batch.t, batch.z)
-        local = networks.frame and z.shape[1] >= LOCAL_FROM
+        local = self._local
         within = within_blocks(residuals * clearance**0.5, _LOCAL_COMMON_WEIGHT if local else _COMMON_WEIGHT)
         tested = (within if networks.level else residuals).mean(0)
         losses["test"] = weak_loss(networks.test(batch.t, batch.z), tested, self.buffer.ranks)

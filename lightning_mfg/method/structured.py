@@ -14,14 +14,16 @@ from lightning_mfg.problem.placed import full_precision
 
 _SHORTEST_FADE = 2e-3  # Of the horizon. If g faded within one residual's step, v could ignore it.
 _GATE_SIZE = 0.1
+_LEAST_SAY = 0.01
 _NARROWEST = 0.03  # Of an edge's widths. The control grows as the edge sharpens, up to here.
 _RIPPLES, _SPACING = 8, 0.75  # In radians per spread of the first crowd.
 
 
-def _ripples(y: Tensor, falloff: float) -> Tensor:
+def _ripples(frame: Frame, z: Tensor, falloff: float) -> Tensor:
     """Sines and cosines of each coordinate. Layers alone are very slow to learn a second well or a period."""
+    y, used = frame.standard(z) @ frame.focus, frame.focus.sum(0)
     frequencies = _SPACING * torch.arange(1, _RIPPLES + 1, device=y.device, dtype=y.dtype)[:, None]
-    angles, sizes = y[:, None] * frequencies, y.shape[1] ** -0.5 * frequencies**-falloff
+    angles, sizes = y[:, None] * frequencies, used * used.sum().rsqrt() * frequencies**-falloff
     return torch.cat([sizes * angles.sin(), sizes * angles.cos()], 1).flatten(1)
 
 
@@ -42,7 +44,7 @@ class _Structured(nn.Module):
         self.body = RidgeBody(dim, outputs, width, settings.depth, quadratic, rank)
         self.edge_in, self.edge_out = (zero_linear(EDGES * FEATURES, size) for size in (width, outputs))
         self.squares = zero_linear(dim, width) if dim >= LOCAL_FROM else None
-        self.ripples = zero_linear(2 * _RIPPLES * dim, width) if dim < LOCAL_FROM else None
+        self.ripples = zero_linear(2 * _RIPPLES * min(dim, LOCAL_FROM - 1), width)
 
     def inner(
         self, s: Tensor, z: Tensor, scales: Scales, frame: Frame, final: Tensor | None = None
@@ -51,18 +53,18 @@ class _Structured(nn.Module):
         extra, edges = None, None
         with full_precision(z.device):
             time, x = time_features(s), scales.standard(z)
-            if self.squares and frame.layout.bent:
+            if frame.layout.bent and frame.few:
+                extra = self.ripples(_ripples(frame, z, 0.5 if final is None else 1.0))
+            elif self.squares and frame.layout.bent:
                 y = frame.standard(z)
                 extra = self.squares((y * y - 1) * z.shape[1] ** -0.5)
-            if self.ripples and frame.layout.bent:
-                extra = self.ripples(_ripples(frame.standard(z), 0.5 if final is None else 1.0))
             if frame.layout.rough_terminal:
                 if final is not None:  # With boundary layers, v could meet g at T and leave it at once.
                     time = nn.functional.pad(time[:, :-2], (0, 2))
                 steps, bumps, width = frame.edges(s, frame.standard(z))
                 extra = self.edge_in(steps) + (0 if extra is None else extra)
                 edges = self.edge_out(steps if final is not None else bumps / width.clamp_min(_NARROWEST))
-        result, hidden = self.body(time, x, frame.whitening or (lambda w: w / scales.extent), final, extra)
+        result, hidden = self.body(time, x, frame.gauges(scales.extent)[0], final, extra)
         return result if edges is None else result + edges, hidden, time
 
     def local_weights(self) -> list[nn.Parameter]:
@@ -72,11 +74,11 @@ class _Structured(nn.Module):
     def idle(self, layout: Layout) -> set[Tensor]:
         """The weights of the terms that this layout does not have."""
         idle: set[Tensor] = set() if layout.rough_terminal else {self.edge_in.weight, self.edge_out.weight}
-        if self.ripples and not layout.bent:
+        if not layout.bent or (self.local and not layout.focused):
             idle.add(self.ripples.weight)
         if self.local and self.squares:
             idle |= set(self.local.parameters()) - set(self.local.used(layout))
-            idle |= set() if layout.bent else {self.squares.weight}
+            idle |= set() if layout.gated else {self.squares.weight}
         return idle
 
     def restate_output(self, factor: Tensor, shift: Tensor | None = None) -> None:
@@ -103,7 +105,7 @@ class StructuredValue(_Structured):
             with full_precision(z.device):
                 inner = torch.addcmul(inner, self.factor(hidden), final)
         v = scales.terminal_centre + scales.value * inner[:, 0]
-        if self.local:
+        if self.local and not frame.layout.focused:
             with full_precision(z.device):
                 v = v + self.local(time, frame(z), frame) + scales.value * self.offset(time)[:, 0]
         if not rough:
@@ -117,9 +119,8 @@ class StructuredValue(_Structured):
         return v + scales.running_centre * (self.horizon - t[:, 0])
 
     def idle(self, layout: Layout) -> set[Tensor]:
-        return super().idle(layout) | {
-            x.weight for x, used in ((self.factor, layout.bent), (self.offset, self.local)) if not used
-        }
+        parts = (self.factor, layout.bent), (self.offset, self.local and not layout.focused)
+        return super().idle(layout) | {x.weight for x, used in parts if not used}
 
     def restate_output(self, factor: Tensor, shift: Tensor | None = None) -> None:
         super().restate_output(factor, shift)
@@ -141,15 +142,22 @@ class StructuredControl(_Structured):
 
     def forward(self, t: Tensor, z: Tensor, scales: Scales, frame: Frame) -> Tensor:
         inner, hidden, time = self.inner(t / self.horizon, z, scales, frame)
-        u = torch.addcmul(scales.control_centre, scales.control, inner)
+        u = torch.addcmul(scales.control_centre, scales.control * self.say(frame), inner)
         with full_precision(z.device):
-            if self.local and self.gates:
+            if self.local and self.gates and not frame.layout.focused:
                 gates = self.gates(hidden * _GATE_SIZE) if frame.layout.bent else None
                 u = u + self.local(time, frame(z), frame, gates)
             return u + frame.feedback(time, z) if frame.feedback and frame.layout.steered else u
 
+    def say(self, frame: Frame) -> Tensor | float:
+        """The body's weight in each control. One that is free and moves nothing that counts would wander."""
+        if not frame.layout.focused or frame.layout.mixed:
+            return 1.0
+        counts = frame.focus.sum(1)[frame.anchors] / self.body.output_scale
+        return counts.clamp_min(_LEAST_SAY if frame.layout.flat else 1.0)
+
     def idle(self, layout: Layout) -> set[Tensor]:
-        return super().idle(layout) | ({self.gates.weight} if self.gates and not layout.bent else set())
+        return super().idle(layout) | ({self.gates.weight} if self.gates and not layout.gated else set())
 
     def restate_local(self, factors: Tensor, mixed: bool) -> None:
         """Multiply the local path's part of each control. If it is `mixed`, the factors are all alike."""

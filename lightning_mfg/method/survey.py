@@ -16,6 +16,7 @@ from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
 _HESSIANS, _HELD_OUT = 12, 3
+_ROWS = 256
 _LEAST_BEND = 0.02  # The share of a slope's change that is not linear, below which a game is quadratic.
 _SEPARATE = 0.25  # Axes serve if they leave less than this share of the bends off the diagonal.
 _LOCAL = 0.7  # The share of a row's bend that three entries must hold, for a series to be of use.
@@ -56,7 +57,12 @@ def survey(
         steered=steered,
     )
     if dim >= LOCAL_FROM:
-        layout = _controls(frame, site, _states(frame, site, z, slopes, layout))
+        if layout.bent and not layout.rough and (counting := _counting(site, t, z, u)) is not None:
+            frame.focus.zero_()[counting, torch.arange(len(counting))] = 1
+            layout = layout._replace(focused=True)
+        else:
+            layout = _states(frame, site, z, slopes, layout)
+        layout = _controls(frame, site, layout)
     if frame.whitening:
         for _ in range(3):
             frame.whitening.follow(scales.standard(z), ranks, 1.0)
@@ -77,6 +83,24 @@ def _states(frame: Frame, site: Site, z: Tensor, slopes: Tensor, layout: Layout)
     slopes = torch.cat([slopes[None], slopes[frame.neighbours] / 2]).amax(0)
     frame.shares.copy_((slopes / slopes.square().mean().sqrt()).nan_to_num(1).clamp_min(_LEAST_SHARE))
     return layout
+
+
+@torch.enable_grad()
+def _counting(site: Site, t: Tensor, z: Tensor, u: Tensor) -> Tensor | None:
+    """The coordinates on which a cost depends, or the moves of such a one, if they are few."""
+    game, scales, rows = site.game, site.scales, torch.randperm(len(z))[:_ROWS]
+    z = (z[rows] + 3 * game.rand(len(rows), 1) * torch.randn_like(z[rows]) * scales.state).requires_grad_()
+    point = t[rows], z, u[rows] + 0.2 * scales.control * torch.randn_like(u[rows]), site.crowd
+    counting = torch.zeros_like(z[0], dtype=torch.bool)
+    while counting.sum() < LOCAL_FROM:
+        shock = game.shock(game.diffusion(*point), game.randn(len(z), game.noise_dim))
+        moves = ((game.drift(*point) + shock) * torch.randn_like(z))[:, counting].sum(1)
+        total = game.running_cost(*point) + game.terminal_cost(z, site.crowd) + moves
+        found = gradient_of(total.sum(), z).nan_to_num(0).ne(0).any(0)
+        if not (found & ~counting).any():
+            return counting.nonzero()[:, 0] if counting.any() else None
+        counting = counting | found
+    return None
 
 
 def _controls(frame: Frame, site: Site, layout: Layout) -> Layout:
