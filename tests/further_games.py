@@ -1,4 +1,4 @@
-"""Games that mix the kinds in other ways. Nothing in the solver was chosen with them in view.
+"""Games that mix the kinds: skewed axes with running costs, long chains with growth, jumps that lie askew.
 
 `known_answer(t, z)` takes one time and states (n, d), and gives the exact value (n,) and control (n, m).
 """

@@ -44,12 +44,14 @@ def test_the_default_solves_each_kind_of_game(name, solve):
     assert found["converged"] and found["re1"] <= 3e-3 and found["control_error"] <= 1e-2
 
 
-SHORT = pytest.mark.xfail(reason="The default does not reach this yet. docs/benchmarks.md has its figures.")
 CONTROL_ERRORS = [
     *[("Assets", 2e-2), ("Assets5000", 2e-2), ("Wells", 5e-2), ("Vehicles", 3e-2)],
-    *[("ManyGoals", 5e-2), ("SkewedWells", 5e-2), ("Deadline", 5e-2), ("Portfolios", 3e-2)],
-    *[("DiscountedLQ", 2e-2), ("PriceFormation", 2e-2)],
-    *(pytest.param(name, 2e-2, marks=SHORT) for name in ("Kuramoto", "PeriodicAversion")),
+    *[
+        ("ManyGoals", 5e-2),
+        ("SkewedWells", 5e-2),
+        ("Deadline", 5e-2),
+    ],
+    *[("SkewedValleys", 5e-2), ("Quota", 5e-2), ("Lifts", 3e-2)],
 ]
 
 
@@ -60,11 +62,22 @@ def test_the_default_finds_the_control_of_other_peoples_games(name, bound):
     assert found["control"] <= bound
 
 
+@pytest.mark.parametrize("name", ["Kuramoto", "DiscountedLQ", "PeriodicAversion", "PriceFormation"])
+def test_the_default_finds_the_control_at_every_time(name):
+    found = true_errors(trained(GAMES[name]()))
+    assert found["control"] <= 2e-2 and found["worst_control"] <= 5e-2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_default_finds_the_portfolios_on_each_seed(seed):
+    assert true_errors(trained(GAMES["Portfolios"](), seed=seed))["control"] <= 3e-2
+
+
 def test_the_default_finds_the_value_of_a_long_epidemic():
     assert true_errors(trained(GAMES["Epidemic"]()))["value"] <= 1e-2
 
 
-@pytest.mark.parametrize("name", ["Quadcopter", pytest.param("Obstacles", marks=SHORT)])
+@pytest.mark.parametrize("name", ["Quadcopter", "Obstacles"])
 def test_the_default_comes_near_the_references_cost(name):
     found = true_errors(trained(GAMES[name]()))
     assert found["cost"] <= 1.03 * found["reference_cost"]

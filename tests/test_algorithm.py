@@ -7,7 +7,8 @@ import math
 import pytest
 import torch
 from bare import started, trained
-from coordinate_games import Vehicles
+from coordinate_games import Vehicles, Wells
+from further_games import Quota
 from toys import TINY, Walk, iterate, shake, tiny
 
 import lightning_mfg as mfg
@@ -136,11 +137,19 @@ def test_slope_gradient_does_not_take_noise_for_error():
 
 def test_a_short_run_learns_a_weight_for_each_of_many_coordinates():
     game = Vehicles(12)
-    solved = trained(game, max_steps=250, time_steps=20, width=8, batch_size=64, num_particles=2688)
+    solved = trained(game, max_steps=400, time_steps=20, width=8, batch_size=64, num_particles=2688)
     z = solved.particles[5]
     value, control = game.known_answer(0.5, z)
     assert (solved.control(solved.game.time(0.5), z) - control).norm() < 0.1 * control.norm()
     assert (solved.value(solved.game.time(0.5), z) - value).norm() < 0.02 * value.norm()
+
+
+@pytest.mark.parametrize("game", [Wells(2), Quota()])
+def test_a_short_run_learns_a_second_well_and_a_jump_that_lies_askew(game):
+    solved = trained(game, max_steps=300, time_steps=25, width=24)
+    z, t = solved.particles[15], 0.6 * game.horizon
+    control = game.known_answer(t, z)[1]
+    assert (solved.control(solved.game.time(t), z) - control).norm() < 0.08 * control.norm()
 
 
 @pytest.mark.parametrize("name", NAMES)

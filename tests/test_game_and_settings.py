@@ -105,6 +105,13 @@ def test_recipe_looks_at_dimensions_and_not_at_the_game(recipe):
     assert resolve(recipe, mfg.LQ2(2)) == resolve(recipe, mfg.Barrier(2)) == resolve(recipe, Walk(2))
 
 
+@pytest.mark.parametrize("steps", [400, 767, 768, 1535, 1536, None])
+def test_a_run_renews_its_buffer_six_times(steps):
+    settings = resolve("fast", mfg.LQ1(), max_steps=steps)
+    groups = settings.num_particles // (101 * settings.group_size)
+    assert 6 <= settings.max_steps / groups < 12
+
+
 @pytest.mark.parametrize("recipe", RECIPES)
 def test_given_setting_overrides_the_recipe_and_none_does_not(recipe):
     assert resolve(recipe, Walk(), width=7, depth=None) == dataclasses.replace(

@@ -13,6 +13,7 @@ from lightning_mfg.method.own_crowd import resting_control, simulate_crowd
 from lightning_mfg.method.paths import quiet_costs
 from lightning_mfg.method.random_map import euler_step, midpoint_step
 from lightning_mfg.method.residuals import (
+    aimed_noise,
     block_size,
     coefficients,
     euler_residual,
@@ -72,6 +73,21 @@ def test_mirrored_residual_finds_the_curvature_under_correlated_noise(noise_dim)
         size = block_size(n)  # The rows of a block share their noise.
         assert abs(errors.mean()) < 4 * errors.std() / (n / size) ** 0.5 < 1
         assert abs(torch.corrcoef(found)[0, 1]) < 0.06
+
+
+def test_aimed_noise_finds_the_curvature_of_a_skewed_ridge_row_by_row_and_keeps_its_covariance():
+    n, sigma, normal = 32_000, torch.randn(3, 5).double(), torch.randn(3).double()
+    game = placed(3, noise_dim=5, diffusion=lambda t, z, *_: sigma.expand(len(z), -1, -1))
+    t, z = game.rand(n, 1), game.randn(n, 3)
+
+    def ridge(t, z):
+        return (z @ normal).square()
+
+    noise = aimed_noise(game, ridge, t, z, sigma.expand(n, -1, -1), sign_noise(game, n))
+    found = mirrored_residual(ridge, t, z, coefficients(game, None, t, z, 0 * z, noise), 1e-3)
+    assert (found - (normal @ sigma).square().sum()).abs().max() < 1e-7
+    both = torch.cat(tuple(noise), 1)
+    torch.testing.assert_close(both.T @ both / n, torch.eye(10).double(), atol=0.07, rtol=0)
 
 
 def moments(scheme, game, z, h):

@@ -66,6 +66,35 @@ def test_a_game_gets_a_series_only_where_it_bends_along_single_axes(game, bent, 
     assert (layout.bent, layout.series, layout.turned, layout.rough) == (bent, series, False, False)
 
 
+def chained(length):
+    """Coordinate 3 has a nonlinear cost, and each of the next few drives the one before it."""
+    links = ((torch.arange(DIM) >= 3) & (torch.arange(DIM) < 2 + length)).float()
+    return Walk(
+        DIM,
+        drift=lambda t, z, u, population: u + links * z.roll(-1, 1),
+        running_cost=lambda t, z, u, population: u.square().sum(-1) + (t[:, 0] > 0.9) * z[:, 3].cos(),
+        terminal_cost=lambda z, population: z[:, 3].cos(),
+    )
+
+
+@pytest.mark.parametrize("length", [1, 4, 8])
+def test_the_networks_see_the_few_coordinates_that_count_and_no_others(length):
+    method = tiny(chained(length))
+    iterate(method, [0, 1, 2, 9, 10])
+    z = torch.randn(20, DIM).requires_grad_()
+    (slopes,) = torch.autograd.grad(method.networks.control(method.game.time(0.5), z).sum(), z)
+    assert slopes.ne(0).any(0).nonzero()[:, 0].tolist() == list(range(3, 3 + length))
+
+
+def test_a_game_is_not_focused_if_nine_coordinates_count_at_any_time():
+    late = Walk(
+        DIM,
+        running_cost=lambda t, z, u, population: (u * u + (t > 0.9) * z * z).sum(-1),
+        terminal_cost=lambda z, population: z[:, 3].cos(),
+    )
+    assert not frame_of(chained(9)).layout.focused and not frame_of(late).layout.focused
+
+
 @pytest.mark.parametrize("count", [5, 700])
 def test_blocks_are_found_in_a_shuffled_state(count):
     game = Vehicles(count)

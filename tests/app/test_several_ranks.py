@@ -9,8 +9,10 @@ import pytest
 import torch
 from bare import started as bare_method
 from exact_games import Rotated
+from further_games import Lifts, Quota
 from lightning.pytorch import Callback
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from published_games import Obstacles
 from running import (
     DATA,
     MODEL,
@@ -81,7 +83,13 @@ def test_two_ranks_take_the_same_step_as_one(recipe, tmp_path):
         assert not any(torch.equal(x, y) for x, y in zip(one, before, strict=True))
 
 
-@pytest.mark.parametrize(("recipe", "game"), [("fast", Walk()), ("fast", Rotated(12)), ("paper", Walk())])
+@pytest.mark.parametrize(
+    ("recipe", "game"),
+    [
+        ("paper", Walk()),
+        *(("fast", x) for x in (Walk(), Rotated(12), Lifts(3), Quota(), Obstacles(10))),
+    ],
+)
 def test_after_a_fit_the_ranks_share_their_weights_and_not_their_particles(recipe, game, tmp_path):
     trainer = {"devices": 2, "callbacks": [Keep(tmp_path)], "limit_val_batches": 1.0}
     solution = solve(tmp_path, game, recipe=recipe, max_steps=44, trainer=trainer)
