@@ -75,13 +75,13 @@ class PolicyIteration:
             self.networks, self.buffer, self.fixed_crowd() if self.fixed_crowd else None, self.measures_scales
         )
 
-    def draw(self, exploring: bool = True) -> Batch:
+    def draw(self, exploring: bool = True, later: int = 0) -> Batch:
         game, settings, draw = self.game, self.settings, self.buffer.draw()
         t, z, n = draw.level[:, None].to(game.dtype) * self.buffer.h, draw.z, len(draw.z)
         if settings.residual == "mirrored":
             # Any time near the level's will do; those beyond 0 and T are reflected.
             t = (t + (game.rand(n, 1) - 0.5) * self.buffer.h).abs()
-            t, noise = game.horizon - (game.horizon - t).abs(), sign_noise(game, n)
+            t, noise = game.horizon - (game.horizon - t).abs(), sign_noise(game, n, self.iteration + later)
         else:
             noise = game.randn(1, n, game.noise_dim)
         crowd = (self.fixed_crowd or self.buffer.crowd)()
@@ -163,8 +163,8 @@ class PolicyIteration:
     def _settle(self, level: Level) -> None:
         """Give the level what is left of the mean residual on the crowd's paths, less the step's bias."""
         times, residuals = [], []
-        for _ in range(math.ceil(_LAST_BATCHES * self.settings.max_steps)):
-            last = self.draw(exploring=False)
+        for later in range(math.ceil(_LAST_BATCHES * self.settings.max_steps)):
+            last = self.draw(exploring=False, later=later)
             u = self._control(last.t, last.z)
             near, far = (self.objective.residuals(last, last.z, u, stretch=k)[0].mean(0) for k in (1, 2))
             times.append(last.t)

@@ -83,9 +83,11 @@ class RelayBuffer(ParticleBuffer):
         self.newest = (self.newest + 1) % self.slots
         if "partners" in crowd.asked:
             # Where the crowd needs a longer memory than the ring's, a slot is only sometimes renewed. That
-            # damps `expect` and `pairwise` as the means are damped.
+            # damps `expect` and `pairwise` as the means are damped. The slot is drawn at random: a memory
+            # that fades lets an overshoot die out, where one of fixed length keeps it swinging.
+            slot = torch.randint(self.slots, (1,), device=z.device)
             renew = self.game.rand() * self.settings.damping * self.damper.memory < self.slots
-            self.z[self.newest] = torch.where(renew, self.front, self.z[self.newest])
+            self.z.index_copy_(0, slot, torch.where(renew, self.front, self.z.index_select(0, slot)))
         else:
             self.z[self.newest] = self.front
         if not self.tracks_controls:

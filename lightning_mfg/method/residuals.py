@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from scipy.linalg import hadamard
 from torch import Tensor
 
 from lightning_mfg.method.sampling import signs
@@ -13,6 +14,7 @@ from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
 Value = Callable[[Tensor, Tensor], Tensor]
+_MOST_IN_TURN = 8
 
 
 class Coefficients(NamedTuple):
@@ -56,12 +58,19 @@ def block_size(n: int) -> int:
     return math.gcd(n // 2, 8)
 
 
-def sign_noise(game: PlacedGame, n: int) -> Tensor:
+def sign_noise(game: PlacedGame, n: int, turn: int = 0) -> Tensor:
     """Noise for `mirrored_residual`, (k, n, q). With ±1 the diagonal of v's curvature is exact.
 
     One noise is exact for q = 1, and the mean of two for q = 2. Beyond that, two independent ones let the
-    square of the residual be estimated without bias, and the rows of a block share theirs.
+    square of the residual be estimated without bias, and the rows of a block share theirs. Up to 8, each
+    block takes the rows of a Hadamard matrix in turn, so that its errors cancel over four or eight turns.
     """
+    if 2 < game.noise_dim <= _MOST_IN_TURN:
+        count = 4 if game.noise_dim <= 4 else 8
+        rows = torch.tensor(hadamard(count)[:, : game.noise_dim]).to(game.device, game.dtype)
+        block = torch.arange(n, device=game.device) // block_size(n)
+        first = block + turn
+        return rows[torch.stack([first, first + block // count + turn // count]) % count]
     if game.noise_dim > 2:
         return signs(game, 2, n // block_size(n), game.noise_dim).repeat_interleave(block_size(n), 1)
     corners = 1 - 2 * torch.eye(game.noise_dim, device=game.device, dtype=game.dtype).mul(
