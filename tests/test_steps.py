@@ -58,10 +58,14 @@ def test_mirrored_residual_is_of_order_one_and_two_without_noise(sigma, least):
     assert order(error) > least - 0.05
 
 
-@pytest.mark.parametrize("noise_dim", [1, 2, 5])
+@pytest.mark.parametrize("noise_dim", [1, 2, 5, 11])
 def test_mirrored_residual_finds_the_curvature_under_correlated_noise(noise_dim):
     """Row by row for up to two noises, and on average for more. The steep slope adds no variance."""
-    n, sigma, curvature = 32_000, torch.randn(3, noise_dim).double(), torch.randn(3, 3).double()
+    n, sigma, curvature = (
+        32_000,
+        torch.randn(3, noise_dim).double() / noise_dim**0.5,
+        torch.randn(3, 3).double(),
+    )
     game = placed(3, noise_dim=noise_dim, diffusion=lambda t, z, *_: sigma.expand(len(z), -1, -1))
     t, z = game.rand(n, 1), game.randn(n, 3)
     at = coefficients(game, None, t, z, 0 * z, sign_noise(game, n))
@@ -75,6 +79,15 @@ def test_mirrored_residual_finds_the_curvature_under_correlated_noise(noise_dim)
         assert abs(torch.corrcoef(found)[0, 1]) < 0.06
 
 
+@pytest.mark.parametrize(("noise_dim", "turns"), [(3, 4), (4, 4), (5, 8), (8, 8)])
+def test_few_noises_have_exactly_their_covariance_over_some_turns_and_the_two_are_unrelated(noise_dim, turns):
+    game = placed(3, noise_dim=noise_dim, diffusion=lambda t, z, *_: z.new_ones(len(z), 3, noise_dim))
+    noise = torch.stack([sign_noise(game, 64, turn) for turn in range(turns**2)])
+    errors = noise[..., None] * noise[..., None, :] - torch.eye(noise_dim)
+    assert errors.any() and not errors.unflatten(0, (turns, turns)).sum(1).any()
+    assert not torch.einsum("tnij,tnkl->nijkl", *errors.unbind(1)).any()
+
+
 def test_aimed_noise_finds_the_curvature_of_a_skewed_ridge_row_by_row_and_keeps_its_covariance():
     n, sigma, normal = 32_000, torch.randn(3, 5).double(), torch.randn(3).double()
     game = placed(3, noise_dim=5, diffusion=lambda t, z, *_: sigma.expand(len(z), -1, -1))
@@ -86,7 +99,9 @@ def test_aimed_noise_finds_the_curvature_of_a_skewed_ridge_row_by_row_and_keeps_
     noise = aimed_noise(game, ridge, t, z, sigma.expand(n, -1, -1), sign_noise(game, n))
     found = mirrored_residual(ridge, t, z, coefficients(game, None, t, z, 0 * z, noise), 1e-3)
     assert (found - (normal @ sigma).square().sum()).abs().max() < 1e-7
-    both = torch.cat(tuple(noise), 1)
+    both = torch.cat(
+        tuple(noise * torch.randn(2, n, 1).sign()), 1
+    )  # The residual takes each with both signs.
     torch.testing.assert_close(both.T @ both / n, torch.eye(10).double(), atol=0.07, rtol=0)
 
 

@@ -133,6 +133,7 @@ class PolicyIteration:
             self._settle(self.networks.level)
         if self._youth and iteration % _MEASURE_EVERY == _MEASURE_EVERY - 1:
             remeasure(self.networks, buffer, batch.crowd, batch.t, batch.draw.z, batch.z)
+            self.networks.share_ridges()
         axes, scales = self.networks.axes, self.networks.scales
         if axes and self.measures_scales and iteration == _RENEWALS_BEFORE_AXES * self.settings.time_steps:
             axes.measure(self.game, batch.crowd, batch.t, batch.draw.z, scales, self.ranks)

@@ -16,7 +16,7 @@ from lightning_mfg.method.level import Level
 from lightning_mfg.method.scales import Scales
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.method.shaped import DIMENSIONS, Axes, ShapedControl, ShapedValue
-from lightning_mfg.method.structured import StructuredControl, StructuredValue
+from lightning_mfg.method.structured import FEW_RIDGES_ABOVE, StructuredControl, StructuredValue
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import full_precision
 
@@ -151,6 +151,16 @@ class Networks(nn.Module):
         net = getattr(self, f"{name}_net")
         idle = net.idle(self.layout) if self.frame and name != "test" else ()
         return [weight for weight in net.parameters() if weight not in idle]
+
+    @torch.no_grad()
+    def share_ridges(self) -> None:
+        """In many dimensions, give the control's ridges the value's directions.
+
+        The best control follows the value's slope, so it has the same factors. The value finds them far
+        sooner, because it learns from d slopes in each row.
+        """
+        if self.frame and len(self.scales.state) > FEW_RIDGES_ABOVE:
+            self.control_net.body.directions.weight.copy_(self.value_net.body.directions.weight)
 
     @contextmanager
     def keeping_outputs(self) -> Iterator[None]:

@@ -15,6 +15,7 @@ from lightning_mfg.problem.placed import full_precision
 _SHORTEST_FADE = 2e-3  # Of the horizon. If g faded within one residual's step, v could ignore it.
 _GATE_SIZE = 0.1
 _LEAST_SAY = 0.01
+FEW_RIDGES_ABOVE = 200  # Dimensions.
 _NARROWEST = 0.03  # Of an edge's widths. The control grows as the edge sharpens, up to here.
 _RIPPLES, _SPACING = 8, 0.75  # In radians per spread of the first crowd.
 
@@ -40,7 +41,7 @@ class _Structured(nn.Module):
         super().__init__()
         dim, width = game.state_dim, settings.width
         self.horizon = game.horizon
-        rank = min(4 * dim + 20, width) if dim <= 200 else max(1, width // 4)
+        rank = min(4 * dim + 20, width) if dim <= FEW_RIDGES_ABOVE else max(1, width // 4)
         self.body = RidgeBody(dim, outputs, width, settings.depth, quadratic, rank)
         self.edge_in, self.edge_out = (zero_linear(EDGES * FEATURES, size) for size in (width, outputs))
         self.squares = zero_linear(dim, width) if dim >= LOCAL_FROM else None
