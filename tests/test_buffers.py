@@ -15,6 +15,7 @@ from lightning_mfg.method.sampling import (
     balanced_starts,
     distinct_indices,
     mirrored_noise,
+    neighbourly_noise,
     signs,
     stratified_starts,
 )
@@ -215,6 +216,16 @@ def test_indices_are_distinct_and_in_range(n, spare):
 def test_every_index_is_as_likely_in_every_position():
     draws = torch.stack([distinct_indices(7, 3, torch.device("cpu")) for _ in range(3000)])
     assert all(stats.chisquare(column.bincount(minlength=7)).pvalue > 1e-3 for column in draws.T)
+
+
+def test_neighbours_get_opposite_noise_which_cancels_in_a_smooth_statistic():
+    game = PlacedGame(Walk())
+    z = torch.randn(500, 16)
+    noise = neighbourly_noise(game, z).view_as(z)
+    assert stats.kstest(noise[:, 0], "norm").pvalue > 1e-3
+    assert not noise.gather(1, z.argsort(1)).view(-1, 2).sum(1).any()
+    paired = mirrored_noise(game, z.numel()).view_as(z)
+    assert (z.cos() * noise).sum(1).var() < (z.cos() * paired).sum(1).var() / 3
 
 
 def test_mirrored_noise_is_gaussian_and_signs_are_fair():

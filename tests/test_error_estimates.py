@@ -20,7 +20,7 @@ from exact_games import (
 from linear_games import Linear
 from modes import Work
 from planted import Planted, deadline_answer, linear_answer, quadratic_answer, ring_answer
-from published_games import Deadline, LogCongestion, PeriodicAversion, PriceFormation
+from published_games import Deadline, Kuramoto, LogCongestion, PeriodicAversion, PriceFormation
 from wide_games import ManyGoals
 
 import lightning_mfg as mfg
@@ -266,6 +266,20 @@ def test_a_crowd_that_magnifies_an_error_is_followed():
     solved = Planted(NearCritical(2.1), *linear_answer(NearCritical(2.08)), **SHORT)
     assert true_errors(solved)["control"] > 0.07
     assert not assert_near_truth(solved, ["control"])["converged"]
+
+
+def test_a_slow_drift_that_the_crowd_almost_sustains_is_not_hidden_by_a_quick_error():
+    """The oscillators' common phase drifts. The control is within 1% of the best one in its own crowd."""
+    value, control = ring_answer(game := Kuramoto())
+    solved = Planted(
+        game,
+        lambda t, z: value(t, z - 0.01 * t),
+        lambda t, z: control(t, z - 0.01 * t) + 0.008 * (3 * z).sin() + 0.005,
+        **SHORT,
+    )
+    found, truth = judge(solved), true_errors(solved)["control"]
+    assert truth > 0.05 and truth / 2 < found["control_error_estimate"] < 2 * truth
+    assert "magnified" in causes(found) and "--data.group_size" in advice(found)[0]
 
 
 def test_a_crowd_that_lags_behind_its_control_is_named():

@@ -63,6 +63,9 @@ _ADVICE = {
     "--trainer.max_steps with it.",
     "sampling": "The solution fits its own particles, but the game magnifies their sampling error. Raise "
     "--data.num_particles and --data.group_size.",
+    "magnified": "The crowd follows an error of the control and gives most of it back, as near a phase "
+    "transition. It settles slowly, and magnifies its own noise. Raise --data.group_size and "
+    "--data.num_particles fourfold, and --trainer.max_steps.",
     "crowd": "The learnt crowd is not yet the one that the control makes. Raise --trainer.max_steps. If the "
     "cost swings from one score to the next, raise --model.damping.",
     "control": "The control is not yet the best one for the learnt value. Raise --trainer.max_steps. If that "
@@ -130,6 +133,7 @@ def _causes(figures: Mapping[str, float], clues: Clues) -> list[str]:
     control, value, crowd = (figures[check.key] for check in CHECKS)
     from_crowd = not CROWD.passes(figures)
     if not CONTROL.passes(figures):
+        causes += ["magnified"] * (clues.magnified > _EXPLAINS * control)
         if clues.control_in_learnt_crowd < _EXPLAINS * control:
             from_crowd = True
         else:

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_mfg.method.particles import Draw, ParticleBuffer, Shard
 from lightning_mfg.method.random_map import Control, midpoint_step
 from lightning_mfg.method.ranks import ALONE, Ranks
-from lightning_mfg.method.sampling import balanced_starts, mirrored_noise
+from lightning_mfg.method.sampling import balanced_starts, mirrored_noise, neighbourly_noise
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
@@ -74,20 +74,17 @@ class RelayBuffer(ParticleBuffer):
         t, h = self._times(self.steps), self.h / self.substeps
         controls: list[Tensor] = []
         for part in range(self.substeps):
-            step = midpoint_step(
-                self.game, control, crowd, t + part * h, z, mirrored_noise(self.game, len(z)), h
-            )
+            if "partners" in crowd.asked:
+                noise = neighbourly_noise(self.game, z[:, self.newest % z.shape[1]].view(self.steps, -1))
+            else:
+                noise = mirrored_noise(self.game, len(z))
+            step = midpoint_step(self.game, control, crowd, t + part * h, z, noise, h)
             z, controls = step.end, [*controls, step.u]
         self.front = torch.cat([self._next_starts(), z]).view_as(self.front)
         self._recount()
         self.newest = (self.newest + 1) % self.slots
         if "partners" in crowd.asked:
-            # Where the crowd needs a longer memory than the ring's, a slot is only sometimes renewed. That
-            # damps `expect` and `pairwise` as the means are damped. The slot is drawn at random: a memory
-            # that fades lets an overshoot die out, where one of fixed length keeps it swinging.
-            slot = torch.randint(self.slots, (1,), device=z.device)
-            renew = self.game.rand() * self.settings.damping * self.damper.memory < self.slots
-            self.z.index_copy_(0, slot, torch.where(renew, self.front, self.z.index_select(0, slot)))
+            self._fade()
         else:
             self.z[self.newest] = self.front
         if not self.tracks_controls:
@@ -96,6 +93,20 @@ class RelayBuffer(ParticleBuffer):
         u = torch.stack(controls).mean(0).unflatten(0, (self.steps, self.group)).sum(1)
         u = torch.cat([2 * u[:1] - u[1:2], u, 2 * u[-1:] - u[-2:-1]])
         return (u[1:] + u[:-1]) / 2, u.new_full((self.steps + 1,), self.group)
+
+    def _fade(self) -> None:
+        """Copy the front to random slots. A memory that fades lets an overshoot of the crowd die out.
+
+        One of fixed length keeps it swinging. With two slots the particles' mean age is that of a plain ring.
+        Where the crowd needs a longer memory, a slot is only sometimes renewed, which damps `expect` and
+        `pairwise` as the means are damped.
+        """
+        count, device = min(2, self.slots), self.game.device
+        apart = torch.arange(count, device=device) * (self.slots // count)
+        slots = (torch.randint(self.slots, (), device=device) + apart) % self.slots
+        memory = count * self.settings.damping * self.damper.memory
+        renew = self.game.rand(count, 1, 1, 1) * memory < self.slots
+        self.z.index_copy_(0, slots, torch.where(renew, self.front, self.z.index_select(0, slots)))
 
     def _next_starts(self) -> Tensor:
         if len(self.starts) < self.group:

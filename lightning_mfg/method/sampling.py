@@ -72,6 +72,16 @@ def mirrored_noise(game: PlacedGame, n: int) -> Tensor:
     return torch.stack([half, -half], 1).flatten(0, 1)[:n]
 
 
+def neighbourly_noise(game: PlacedGame, keys: Tensor) -> Tensor:
+    """Gaussian noise, (sets × n, q), that is opposite for neighbours in the order of `keys`, (sets, n).
+
+    Pairs that stay together drift apart, and then cancel the noise of the mean alone. Neighbours cancel much
+    of that of any smooth statistic.
+    """
+    first = keys.shape[1] * torch.arange(len(keys), device=keys.device)[:, None]
+    return mirrored_noise(game, keys.numel()).index_select(0, (first + keys.argsort(1).argsort(1)).flatten())
+
+
 def signs(game: PlacedGame, *shape: int) -> Tensor:
     """Independent ±1."""
     return game.rand(*shape).mul_(2).floor_().mul_(2).sub_(1)

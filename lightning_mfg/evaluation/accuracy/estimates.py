@@ -1,6 +1,7 @@
 """The three error estimates of a solution, and the figures that show where an error comes from."""
 
 import math
+from statistics import fmean
 from typing import NamedTuple
 
 from lightning_mfg.evaluation.accuracy.budget import (
@@ -33,6 +34,7 @@ class Clues(NamedTuple):
         crowd_sampling_error: The crowd's error that the number of particles alone would give.
         partner_bias: What training's few partners do to the cost, relative to the value's spread.
         step_times_stiffness: Training's time step, times the rate at which paths meet or part.
+        magnified: The control's error, if the crowd gives most of it back; or else 0.
     """
 
     control_in_learnt_crowd: float
@@ -41,6 +43,7 @@ class Clues(NamedTuple):
     crowd_sampling_error: float
     partner_bias: float
     step_times_stiffness: float
+    magnified: float
 
 
 def is_finite(solved: Equilibrium) -> bool:
@@ -69,6 +72,9 @@ class Assessment:
         self.replicates = [Replicate(learnt, self.timeline, starts, smoothness, budget) for _ in range(2)]
         self.norms, self.crowd = Norms(learnt, starts), CrowdDistance(learnt)
         self.corrected = [each.corrected for each in self.replicates]
+        # A crowd that magnifies an error magnifies a replicate's noise too, alike at all starts. That can
+        # cancel the error in one replicate, and so in their product. Here the noise is left in.
+        self.magnified = fmean(each.magnified for each in self.replicates)
         self.control_unit = self.norms.control_unit(self.corrected) * (_SMOOTHED if smoothness.rough else 1)
 
     def figures(self) -> list[float]:
@@ -77,8 +83,9 @@ class Assessment:
         NaN stands for a simulation that blew up.
         """
         norms, fresh = self.norms, [each.fresh for each in self.replicates]
+        control = norms.size([each.step for each in self.corrected]).clamp_min(self.magnified)
         figures = (
-            relative(norms.size([each.step for each in self.corrected]), self.control_unit),
+            relative(control, self.control_unit),
             norms.value(self.corrected),
             self.crowd.squares(self.corrected).mean().sqrt(),
             norms.initial_value(self.corrected),
@@ -98,4 +105,5 @@ class Assessment:
             float(self.crowd.sampling.mean().sqrt()),
             self.partner_bias,
             self.timeline.stiffness * self.learnt.game.horizon / self.learnt.levels,
+            float(self.magnified / self.control_unit),
         )

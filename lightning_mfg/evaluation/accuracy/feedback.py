@@ -26,6 +26,11 @@ _TRIAL = 0.01  # The size of a trial change, as a share of the control's: linear
 _MOST_GAIN = 20  # Where K has an eigenvalue at 1, as in a symmetric game, noise must not grow without end.
 _SOLVED = 0.3  # The rounds end when what is left of the equation is this share of the error,
 _NEGLIGIBLE = 5e-4  # or this share of the control.
+_HARMLESS = 5e-3  # So much of the control may hide in a slow change of the crowd that no round reached.
+# The share of a change that comes back through the crowd: from which a slow change is looked for, and from
+# which it is held to be there.
+_SUSPECT, _MAGNIFYING = 0.25, 0.6
+_DOUBT = 1.1  # The regression and the time steps lose about a tenth of K. That counts only near 1.
 
 
 class Outcome(NamedTuple):
@@ -43,6 +48,7 @@ class Replicate:
     Attributes:
         fresh: The outcome in the crowd that the learnt control makes.
         corrected: That in the equilibrium's crowd. Its step is the control's error.
+        magnified: The size of the control's error, if the crowd gives most of it back; or else 0.
     """
 
     def __init__(
@@ -55,6 +61,7 @@ class Replicate:
         self.excess = self.paths.excess()
         self.hamiltonian = Hamiltonian(learnt, starts.t, starts.z, self.paths.first_noise)
         self.fresh = Outcome(*self.hamiltonian.improve(crowd, self.excess), self.excess.value, outlines)
+        self.magnified = 0.0
         self.corrected = self._trusted(self._correct(Regression(learnt, timeline, starts), budget.rounds))
 
     def in_learnt_crowd(self) -> Outcome:
@@ -74,14 +81,19 @@ class Replicate:
             responses.append(Outcome(*(a - b for a, b in zip(moved, self.fresh, strict=True))))
             tried = torch.stack([regression.vector(x) for x in trials], 1)
             returned = torch.stack([regression.vector(_known(each.step)) for each in responses], 1)
+            echo = _echo(tried, returned)
             amounts = _least_squares(tried - returned, tried / _MOST_GAIN, wanted)
             columns = zip(self.fresh, *responses, strict=True)
             corrected = Outcome(*(_add(base, parts, amounts) for base, *parts in columns))
             change, error = _add(torch.zeros_like(left), trials, amounts), _known(corrected.step)
             left, gain = error - change, (regression.vector(change).norm() / wanted.norm()).clamp_min(1)
-            if gain * regression.vector(left).norm() <= max(
-                _SOLVED * self.starts.norm(error), _NEGLIGIBLE * size
-            ):
+            # A trial that repeats the earlier ones would show only the noise of their differences.
+            left = _add(left, trials, _least_squares(-tried, 0 * tried, regression.vector(left)))
+            magnifies = len(trials) > 1 and echo > _MAGNIFYING
+            self.magnified = _with_doubt(tried, returned, wanted, echo) if magnifies else 0.0
+            rest, enough = regression.vector(left).norm(), _SOLVED * self.starts.norm(error)
+            may_hide = echo > _SUSPECT and _MOST_GAIN * rest > max(enough, _HARMLESS * size)
+            if not may_hide and gain * rest <= max(enough, _NEGLIGIBLE * size):
                 break
         return corrected
 
@@ -98,6 +110,27 @@ class Replicate:
 def _known(step: Tensor) -> Tensor:
     """A path that was lost asks for no change."""
     return step.nan_to_num(0, 0, 0)
+
+
+def _echo(tried: Tensor, returned: Tensor) -> float:
+    """K's largest eigenvalue, as far as the trials show it.
+
+    The first trial is mostly of changes that the crowd soon forgets. So unless its response clearly opposes
+    it, all that comes back counts.
+    """
+    if not returned.isfinite().all():
+        return 0.0
+    on_trials = (torch.linalg.pinv(tried.cpu(), rtol=1e-6) @ returned.cpu()).nan_to_num(0)
+    largest = float(torch.linalg.eigvals(on_trials).real.max())
+    first = tried.shape[1] == 1 and largest > -_SUSPECT
+    return float(2 * returned.norm() / tried.norm()) if first else largest
+
+
+def _with_doubt(tried: Tensor, returned: Tensor, wanted: Tensor, echo: float) -> float:
+    """The size of x, if K is as much stronger than it seems as it may be."""
+    stronger = min(_DOUBT, max(1.0, (1 - 1 / _MOST_GAIN) / echo)) * returned
+    amounts = _least_squares(tried - stronger, tried / (4 * _MOST_GAIN), wanted)
+    return float((tried @ tried.new_tensor(amounts)).norm())
 
 
 def _least_squares(matrix: Tensor, penalty: Tensor, wanted: Tensor) -> list[float]:
