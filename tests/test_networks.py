@@ -10,6 +10,7 @@ from torch import nn
 from toys import TINY, Walk, shake, tiny
 from wide_games import SkewedWells
 
+from lightning_mfg.method.factors import Factors
 from lightning_mfg.method.linear import linear
 from lightning_mfg.method.networks import Networks
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules
@@ -217,3 +218,13 @@ def test_schedule_stretches_to_the_run_and_stays_positive(recipe, max_steps):
     schedule = make_schedules(make_optimizers(networks, settings), networks, settings)[0]
     factors = list(map(schedule.lr_lambdas[0], range(max_steps + 1)))
     assert min(factors) > 0 and 0.9 < max(factors) <= 1 and factors[-1] <= 0.0101
+
+
+def test_factors_settle_on_the_directions_of_noisy_slopes():
+    directions, factors = torch.linalg.qr(torch.randn(3000, 3)).Q, Factors(3000, 8)
+    factors.follow(torch.zeros(32, 3000), ALONE, 0.0)
+    for step in range(60):
+        slopes = torch.randn(32, 3) @ directions.T + 0.01 * torch.randn(32, 3000) + 5
+        factors.follow(slopes, ALONE, step / 60)
+    torch.testing.assert_close(factors.basis.T @ factors.basis, torch.eye(8), atol=1e-4, rtol=0)
+    assert torch.linalg.svdvals(factors.basis[:, :3].T @ directions).min() > 0.99

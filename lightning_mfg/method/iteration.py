@@ -126,14 +126,14 @@ class PolicyIteration:
         noise = batch.noise[0] if self.settings.residual == "euler" else None
         weights = buffer.damper.rate(damping, iteration), buffer.damper.control_rate(damping, iteration)
         surprises = buffer.move(batch.draw, noise, self._control, batch.crowd, *weights)
+        done, measure = iteration / self.settings.max_steps, (iteration + 1) % _MEASURE_EVERY == 0
         if damping and self.fixed_crowd is None:
-            done = iteration / self.settings.max_steps
             buffer.damper.observe(torch.cat(surprises, 1), self.game.state_dim, done)
         if self.networks.level and iteration + 1 == self.settings.max_steps:
             self._settle(self.networks.level)
-        if self._youth and iteration % _MEASURE_EVERY == _MEASURE_EVERY - 1:
+        if self._youth and measure:
             remeasure(self.networks, buffer, batch.crowd, batch.t, batch.draw.z, batch.z)
-            self.networks.share_ridges()
+        self.networks.share_factors(batch.t, batch.draw.z, self.ranks, done, measure)
         axes, scales = self.networks.axes, self.networks.scales
         if axes and self.measures_scales and iteration == _RENEWALS_BEFORE_AXES * self.settings.time_steps:
             axes.measure(self.game, batch.crowd, batch.t, batch.draw.z, scales, self.ranks)

@@ -101,6 +101,11 @@ class RidgeBody(nn.Module):
         return inputs if self.mix is None else [*inputs, self.last.weight, self.mix.weight]
 
     @torch.no_grad()
+    def aim_ridges(self, rows: Tensor) -> None:
+        """Set the directions of the first ridges."""
+        self.directions.weight[: len(rows)] = rows / _RIDGE_SPEED
+
+    @torch.no_grad()
     def restate_input(self, gauge: Gauge, back: Gauge, stretch: Tensor, shift: Tensor) -> None:
         """Make up for the old x being the new x × stretch + shift. `back` undoes the new gauge."""
         for layer, bias, factor in (

@@ -13,10 +13,11 @@ from lightning_mfg.method.frame import Frame, Layout
 from lightning_mfg.method.frozen import EXACT_DERIVATIVES
 from lightning_mfg.method.layers import PlainBody
 from lightning_mfg.method.level import Level
+from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.method.scales import Scales
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.method.shaped import DIMENSIONS, Axes, ShapedControl, ShapedValue
-from lightning_mfg.method.structured import FEW_RIDGES_ABOVE, StructuredControl, StructuredValue
+from lightning_mfg.method.structured import StructuredControl, StructuredValue
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import full_precision
 
@@ -153,14 +154,17 @@ class Networks(nn.Module):
         return [weight for weight in net.parameters() if weight not in idle]
 
     @torch.no_grad()
-    def share_ridges(self) -> None:
-        """In many dimensions, give the control's ridges the value's directions.
-
-        The best control follows the value's slope, so it has the same factors. The value finds them far
-        sooner, because it learns from d slopes in each row.
-        """
-        if self.frame and len(self.scales.state) > FEW_RIDGES_ABOVE:
-            self.control_net.body.directions.weight.copy_(self.value_net.body.directions.weight)
+    def share_factors(self, t: Tensor, z: Tensor, ranks: Ranks, done: float, measure: bool) -> None:
+        """In many dimensions, keep the control's first ridges on the directions of the value's layers."""
+        if not self.frame or self.layout.focused or not (factors := self.control_net.factors):
+            return
+        if measure:
+            with torch.enable_grad():
+                z = z.detach().requires_grad_()
+                body = self.value_net.inner(t / self.horizon, z, self.scales, self.frame, z.new_zeros(1, 1))
+                (slopes,) = torch.autograd.grad(body[0].sum(), z)
+            factors.follow(slopes * self.scales.state, ranks, done)
+        self.control_net.body.aim_ridges(factors.weights())
 
     @contextmanager
     def keeping_outputs(self) -> Iterator[None]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_mfg.method.edges import EDGES, FEATURES
+from lightning_mfg.method.factors import Factors
 from lightning_mfg.method.frame import LOCAL_FROM, Frame, Layout
 from lightning_mfg.method.layers import TIME_FEATURES, RidgeBody, time_features, zero_linear
 from lightning_mfg.method.local import LocalControl, LocalValue
@@ -15,7 +16,7 @@ from lightning_mfg.problem.placed import full_precision
 _SHORTEST_FADE = 2e-3  # Of the horizon. If g faded within one residual's step, v could ignore it.
 _GATE_SIZE = 0.1
 _LEAST_SAY = 0.01
-FEW_RIDGES_ABOVE = 200  # Dimensions.
+_FEW_RIDGES_ABOVE = 200  # Dimensions.
 _NARROWEST = 0.03  # Of an edge's widths. The control grows as the edge sharpens, up to here.
 _RIPPLES, _SPACING = 8, 0.75  # In radians per spread of the first crowd.
 
@@ -41,7 +42,9 @@ class _Structured(nn.Module):
         super().__init__()
         dim, width = game.state_dim, settings.width
         self.horizon = game.horizon
-        rank = min(4 * dim + 20, width) if dim <= FEW_RIDGES_ABOVE else max(1, width // 4)
+        rank = min(4 * dim + 20, width) if dim <= _FEW_RIDGES_ABOVE else max(1, width // 4)
+        self.factors = Factors(dim, min(rank, dim)) if dim > _FEW_RIDGES_ABOVE and not quadratic else None
+        rank += rank // 2 if self.factors else 0  # These ridges stay free.
         self.body = RidgeBody(dim, outputs, width, settings.depth, quadratic, rank)
         self.edge_in, self.edge_out = (zero_linear(EDGES * FEATURES, size) for size in (width, outputs))
         self.squares = zero_linear(dim, width) if dim >= LOCAL_FROM else None
