@@ -32,7 +32,7 @@ class Work(OneDevice):
     """Count the numbers that operations read and write, and keep the shapes of the tensors that they make."""
 
     # These touch only the indexed part of their first operand.
-    INDEXED = (aten.index, aten.index_select, aten.gather, aten.index_put_, aten.index_add_)
+    INDEXED = (aten.index, aten.index_select, aten.gather, aten.index_put_, aten.index_add_, aten.index_copy_)
 
     def __init__(self):
         super().__init__()
