@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_mfg.problem.placed import PlacedGame
 
 _SORTED_COMPONENTS, _MOST_DRAWS = 16, 16
+_LARGEST_CELL, _EXCHANGE_EVERY = 64, 64
 _POOL_NUMBERS, _CENSUS_NUMBERS, _LEAST_CENSUS = 2**23, 2**20, 2**15
 
 
@@ -44,13 +45,30 @@ def balanced_starts(game: PlacedGame, groups: int, size: int, census: Tensor) ->
         lean = pulls * error.square().sum() / pulls.square().sum().clamp_min(1e-30)
         chosen.append(torch.where(2 * game.rand(size, 1) - 1 > lean, one, other))
         error = error + (chosen[-1] - mean).sum(0) / spread
-    return torch.cat(chosen)
+    starts = torch.cat(chosen)
+    # In many dimensions the draw is small, and its own mean is off. No choice within the cells mends that.
+    return _recentred(starts, states, mean, spread) if cells.shape[1] < _LARGEST_CELL else starts
+
+
+def _recentred(starts: Tensor, states: Tensor, mean: Tensor, spread: Tensor) -> Tensor:
+    """Exchanges a few starts for nearby states, so that their mean comes nearer to `mean`.
+
+    That works where the law lies along a few directions. In any other a start's nearest state is itself.
+    """
+    points, rows = (states - mean) / spread, range(0, len(starts), _EXCHANGE_EVERY)
+    lengths, error = points.square().sum(1), (starts - mean).sum(0) / spread
+    for done, row in enumerate(rows):
+        rest = error - (starts[row] - mean) / spread
+        wanted = error - rest - error / (len(rows) - done)
+        nearest = (lengths - 2 * points @ wanted).argmin(0, keepdim=True)
+        starts[row], error = states[nearest][0], rest + points[nearest][0]
+    return starts
 
 
 def _cells(game: PlacedGame, n: int, budget: int) -> tuple[Tensor, Tensor]:
     """A large draw of initial states, and the rows of it that lie in each of n cells."""
     splits = math.ceil(math.log2(n))
-    cell = min(64, max(1, budget // (2**splits * game.state_dim)))
+    cell = min(_LARGEST_CELL, max(1, budget // (2**splits * game.state_dim)))
     states = game.sample_initial(2**splits * cell)
     keys = states[:, :: math.ceil(game.state_dim / _SORTED_COMPONENTS)]
     if splits:
