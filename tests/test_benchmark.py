@@ -10,6 +10,7 @@ from lightning_mfg.benchmark import main
 from lightning_mfg.benchmark.cases import CASES, RECIPES, fit_settings
 from lightning_mfg.benchmark.speed import count_flops
 from lightning_mfg.games.published import RC_NOTE
+from lightning_mfg.method import linear
 from lightning_mfg.method.settings import resolve
 from lightning_mfg.training.errors import FitError
 from lightning_mfg.training.folder import locked
@@ -84,3 +85,12 @@ def test_on_eight_gpus_the_paper_recipe_is_the_published_one():
 
 def test_a_default_run_takes_a_five_hundredth_of_the_published_flops():
     assert count_flops(mfg.LQ2(), "paper", 1) > 500 * count_flops(mfg.LQ2(), "fast", 2)
+
+
+def test_flops_are_counted_in_many_dimensions_whichever_kernel_multiplies(monkeypatch):
+    game = mfg.LQ2(300, full_rank=True)
+    monkeypatch.setattr(linear, "_SMALLEST", 2**18)
+    counted = count_flops(game, "fast", 2)
+    monkeypatch.setattr(linear, "_ONEDNN", False)
+    # A function of our own cannot tell which gradients `autograd.grad` will drop, so it computes a few more.
+    assert 1 <= counted / count_flops(game, "fast", 2) < 1.25

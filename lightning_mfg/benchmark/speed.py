@@ -23,6 +23,7 @@ from lightning_mfg.benchmark.cases import CASES
 from lightning_mfg.benchmark.runs import hardware
 from lightning_mfg.games import LQ2
 from lightning_mfg.method.iteration import PolicyIteration, make_buffer, train
+from lightning_mfg.method.linear import UNCOUNTED_FLOPS
 from lightning_mfg.method.networks import Networks
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.settings import resolve
@@ -58,7 +59,9 @@ def count_flops(game: Game, recipe: str, iterations: int) -> float:
     """Those of a whole run's training, from its first iterations."""
     # On `meta` no size is too large to count. The fast recipe is small, and its survey needs real numbers.
     method = _method(game, recipe, "meta" if recipe == "paper" else "cpu", max_steps=iterations)
-    with FlopCounterMode(display=False) as counter:
+    with FlopCounterMode(display=False, custom_mapping=UNCOUNTED_FLOPS) as counter:
+        # Its tally by module fails under `autograd.grad` where a module takes a weight as its input.
+        counter.mod_tracker.__exit__()
         train(method)
     return counter.get_total_flops() / iterations * resolve(recipe, game).max_steps
 

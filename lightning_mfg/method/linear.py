@@ -9,6 +9,12 @@ from lightning_mfg.method.frozen import EXACT_DERIVATIVES
 
 _ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 _SMALLEST = 2**24  # Multiplications below which the call costs more than it saves.
+# For torch's counter, which does not know this kernel: its FLOPs, from the shapes of its arguments.
+UNCOUNTED_FLOPS = (
+    {torch.ops.mkldnn._linear_pointwise: lambda x, weight, *_, **__: 2 * x.numel() * weight[0]}
+    if _ONEDNN
+    else {}
+)
 
 
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
