@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ _NOISES, _NOISY = (2, 8), 0.15
 _SEGMENT = 0.02  # Half of a probe's length, in scales: about one in a hundred crosses a jump in the crowd.
 _UNEXPLAINED = 5e-3  # The share of a function's variation that its gradient may miss. Kinks stay below it.
 _ROUNDINGS = 8  # A difference below this many units in the last place is no jump.
+_BLOCK = 2**17  # The most numbers of the state whose graph is held at once.
 
 
 class Smoothness(NamedTuple):
@@ -44,24 +45,27 @@ def smoothness_of(learnt: Learnt) -> Smoothness:
     t, few = learnt.t + h / 2, _NOISES[0]
     noise, other = (learnt.balanced_noise(signs(game, len(t), game.noise_dim), 0, few) for _ in range(2))
 
-    def sizes(function: Callable[[Tensor], Tensor]) -> Tensor:
-        values, slopes = with_slope(function, learnt.z)
+    def sizes(function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        blocks = torch.arange(len(t), device=game.device).split(max(1, _BLOCK // game.state_dim))
+        parts = [with_slope(partial(function, rows), learnt.z[rows]) for rows in blocks]
+        values, slopes = (torch.cat(part) for part in zip(*parts, strict=True))
         return torch.stack(
             [x.nan_to_num(0, 0, 0).double().norm() for x in (values, slopes * learnt.state_scale)]
         )
 
-    def residual(z: Tensor, noise: Tensor, step: float) -> Tensor:
-        return learnt.residual(learnt.crowd, t, z, learnt.control(t, z), noise, step)
+    def residual(rows: Tensor, z: Tensor, noise: Tensor, step: float) -> Tensor:
+        return learnt.residual(learnt.crowd, t[rows], z, learnt.control(t[rows], z), noise[:, rows], step)
 
     @cache
     def at(step: float) -> Tensor:
-        return sizes(lambda z: residual(z, noise, step))
+        return sizes(lambda rows, z: residual(rows, z, noise, step))
 
-    unit = sizes(lambda z: learnt.value(t, z)) / game.horizon
+    unit = sizes(lambda rows, z: learnt.value(t[rows], z)) / game.horizon
     # A power of two is added to a time with no rounding, which would be the same in every row.
     longest = 2.0 ** math.floor(math.log2(h))
     noisy = game.noise_dim > few and bool(
-        sizes(lambda z: residual(z, noise, longest) - residual(z, other, longest))[1] > _NOISY * unit[1]
+        sizes(lambda *point: residual(*point, noise, longest) - residual(*point, other, longest))[1]
+        > _NOISY * unit[1]
     )
     for step, longer in pairwise(share * longest for share in _STEPS):
         if (at(step) <= (_HARMLESS * unit).maximum(_SETTLED * at(longer))).all():
