@@ -199,7 +199,7 @@ def test_balanced_starts_keep_their_law_and_their_running_mean_near_its_mean():
 def test_balanced_starts_on_a_line_in_many_dimensions_have_the_mean_of_all_draws():
     game = PlacedGame(Walk(1000, sample_initial=lambda n: torch.rand(n, 1).repeat(1, 1000)))
     census = torch.zeros(1001)
-    for _ in range(3):
+    for _ in range(12):
         z = balanced_starts(game, 64, 8, census)
         assert abs(z.mean() - census[0]) < 2e-4 and (z == z[:, :1]).all()
         assert stats.kstest(z[:, 0], "uniform").statistic < 0.02

@@ -8,7 +8,8 @@ from torch import Tensor
 from lightning_mfg.problem.placed import PlacedGame
 
 _SORTED_COMPONENTS, _MOST_DRAWS = 16, 16
-_LARGEST_CELL, _EXCHANGE_EVERY = 64, 64
+_LARGEST_CELL = 64
+_EXCHANGE_EVERY = 17  # Odd, because starts that are a power of two apart lie in one corner of the law.
 _POOL_NUMBERS, _CENSUS_NUMBERS, _LEAST_CENSUS = 2**23, 2**20, 2**15
 
 
