@@ -6,7 +6,7 @@ INSTALLED := .venv/.installed
 
 .PHONY: run test test-slow lint setup
 
-# For example: make run CONFIG=configs/barrier.yaml ARGS="--trainer.max_steps 500"
+# For example: make run CONFIG=configs/target_tracking.yaml ARGS="--trainer.max_steps 500"
 run: $(INSTALLED)
 	$(BIN)/lightning-mfg fit --config "$(CONFIG)" $(ARGS)
 
