@@ -110,12 +110,13 @@ def test_values_in_one_residual_share_their_partners_and_see_the_crowd_at_the_en
         Walk(terminal_cost=terminal_cost, initial_guess=lambda t: 40 * t + torch.rand_like(t)), recipe
     )
     batches = []
-    for batch in (method.draw(), method.draw()):
+    for batch in [method.draw() for _ in range(12)]:
         partners.clear()
         for stage in method.stages:
             method.losses(batch, stage)
         batches.append(torch.cat(partners).unique())
-    assert all(len(mean) == 1 and 40 <= mean <= 41 for mean in batches) and batches[0] != batches[1]
+    assert all(len(mean) == 1 and 40 <= mean <= 41 for mean in batches)
+    assert len(torch.cat(batches).unique()) > 1  # A tiny buffer has few sets of partners, so some recur.
 
 
 @pytest.mark.parametrize(

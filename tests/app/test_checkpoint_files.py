@@ -13,6 +13,7 @@ from running import Walk, last, refusal, solve
 
 import lightning_mfg as mfg
 from lightning_mfg.method import settings as recipes
+from lightning_mfg.method.soap import _VARIANCE_DECAY
 
 with_fixtures = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -39,8 +40,18 @@ def test_a_checkpoint_of_each_format_still_opens_and_resumes(name, tmp_path):
         assert answers(solution)[key] == pytest.approx(expected, rel=1e-4, abs=1e-6)
     resumed = solve(tmp_path, solution.game, ckpt_path=checkpoint, max_steps=22)
     assert resumed.metrics["iterations"] == 22
-    # Two small steps: each weight has kept its own state of the optimizer.
-    assert answers(resumed)["control"] == pytest.approx(answers(solution)["control"], abs=0.01)
+    # Each weight has kept its own state of the optimizer.
+    old, new = (
+        torch.load(x, weights_only=True)["optimizer_states"] for x in (checkpoint, last(resumed.folder))
+    )
+    assert [each["param_groups"][0]["steps"] for each in new] == [22] * len(old)
+    if number == 1:  # Its states are converted, so go by the two steps being small.
+        assert answers(resumed)["control"] == pytest.approx(answers(solution)["control"], abs=0.01)
+        return
+    for before, after in zip(old, new, strict=True):
+        for index, state in before["state"].items():
+            kept = _VARIANCE_DECAY**2 * state["variance"].sum()
+            assert after["state"][index]["variance"].sum() >= 0.999 * kept
 
 
 def test_a_change_of_the_recipe_does_not_reach_a_checkpoint(good, tmp_path, monkeypatch):
