@@ -64,7 +64,7 @@ def smoothness_of(learnt: Learnt) -> Smoothness:
     # A power of two is added to a time with no rounding, which would be the same in every row.
     longest = 2.0 ** math.floor(math.log2(h))
     noisy = game.noise_dim > few and bool(
-        sizes(lambda *point: residual(*point, noise, longest) - residual(*point, other, longest))[1]
+        sizes(lambda rows, z: residual(rows, z, noise, longest) - residual(rows, z, other, longest))[1]
         > _NOISY * unit[1]
     )
     for step, longer in pairwise(share * longest for share in _STEPS):
