@@ -3,12 +3,18 @@
 import os
 import signal
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from torch import nn
 
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game
 from lightning_mfg.solution import Solution
+from lightning_mfg.training.errors import Stopped
+
+if TYPE_CHECKING:
+    from lightning_mfg.evaluation.finite_game import FiniteGame
 
 
 # Defaults that can be told from the same value given on purpose: at a resume they yield to the checkpoint.
@@ -41,7 +47,8 @@ def solve(
         max_steps: Policy iterations; the recipe's by default.
         recipe: "fast", or "paper" for the published settings.
         log_dir: The run's folder is `<log_dir>/<game>/version_<n>`.
-        ckpt_path: A checkpoint or run folder to go on from. What is not given stays as it was there.
+        ckpt_path: A checkpoint or run folder to go on from, or "last" for the game's newest run. What is not
+            given stays as it was there.
         model: Keys of a config's `model` section, such as `{"width": 128}`.
         data: Keys of its `data` section, such as `{"batch_size": 1024}`.
         trainer: Keys of its `trainer` section, such as `{"precision": "64-true"}`.
@@ -51,14 +58,11 @@ def solve(
         FitError: A number turned non-finite, or a file could not be written.
     """
     # Lightning takes seconds to import, which a script that only defines a game should not pay.
-    from lightning_mfg.training.checkpoint import open_checkpoint
-    from lightning_mfg.training.errors import Stopped
-    from lightning_mfg.training.game_spec import require_game
-    from lightning_mfg.training.hardware import choose_hardware
-    from lightning_mfg.training.options import Request, require_key
-    from lightning_mfg.training.plan import make_plan
-    from lightning_mfg.training.run import Run
-    from lightning_mfg.training.strategy import can_fork, forked_ranks
+    from lightning_mfg.games.description import require_game
+    from lightning_mfg.runs.folder import open_run
+    from lightning_mfg.runs.options import Request, in_flags, require_key
+    from lightning_mfg.runs.plan import make_plan
+    from lightning_mfg.runs.run import started
 
     given = {"seed_everything": seed, "model.recipe": recipe, "trainer.default_root_dir": log_dir}
     given |= {"trainer.max_steps": max_steps, "ckpt_path": ckpt_path}
@@ -72,22 +76,26 @@ def solve(
                 raise InputError("model.game is given in `model`: pass the game as the first argument alone.")
             if value is not None and given.setdefault(key, value) != value:
                 raise InputError(f"{key} is given twice, as {given[key]!r} and {value!r}: keep one of them.")
-    plan = make_plan(Request(require_game(game), given))
-    hardware = choose_hardware(plan.trainer, plan.settings)
     try:
-        if hardware.distributed and not hardware.launched and hardware.nodes == 1 and can_fork():
-            with forked_ranks(hardware.ranks, lambda: Run(plan, hardware).fit()):
-                folder = Run(plan, hardware, python=True).fit()
-        else:
-            folder = Run(plan, hardware, python=True).fit()
+        with in_flags(), started(plan := make_plan(Request(require_game(game), given)), python=True) as run:
+            if (folder := run.fit()) is None:
+                return run.module.solution()
     except Stopped as stop:
         if stop.signal_number == signal.SIGINT:
             raise KeyboardInterrupt from None
         raise SystemExit(128 + stop.signal_number) from None
-    return open_checkpoint(folder).own_solution(game)
+    solution = open_run(folder, bodies=plan.bodies).own_solution(game)
+    solution.folder = folder
+    return solution
 
 
-def load(path: str | os.PathLike[str], game: Game | None = None) -> Solution:
+def load(
+    path: str | os.PathLike[str],
+    game: Game | None = None,
+    *,
+    value_body: nn.Module | None = None,
+    control_body: nn.Module | None = None,
+) -> Solution:
     """The solution in a checkpoint or a run's folder, on the CPU. No code from the file is run.
 
     It warns if the run is unfinished, or if the game no longer returns what it did in the run. In that case
@@ -96,12 +104,32 @@ def load(path: str | os.PathLike[str], game: Game | None = None) -> Solution:
     Args:
         path: A run's folder, or a checkpoint.
         game: The game as it was solved, where it is not built in.
+        value_body: A module like the run's own, if it had one. A copy of it takes the weights.
+        control_body: The same for the control.
     """
-    from lightning_mfg.training.checkpoint import open_checkpoint
+    from lightning_mfg.method.networks.own_body import checked_bodies
+    from lightning_mfg.runs.folder import folder_of, open_run
 
-    saved = open_checkpoint(path, "path")
+    saved = open_run(path, "path")
     game = saved.game(game)
+    saved.bodies = checked_bodies(game, value_body, control_body)
     solution = saved.solution(game, saved.standing(game))
+    solution.folder = folder_of(saved.path)
     for caveat in solution._caveats.values():
         warnings.warn(caveat, stacklevel=2)
     return solution
+
+
+def finite_game(
+    solution: Solution, agents: Iterable[int] = (2, 8, 32, 128), *, seed: int = 0, count_self: bool = False
+) -> "FiniteGame":
+    """Simulate games of N agents who all follow the solution's control, for each N in `agents`.
+
+    An agent's `population` is the N − 1 others. It leaves the agent out, as the mean-field game does: there
+    nobody moves the crowd that they see, or meets themself in a kernel. With `count_self` it is all N.
+    """
+    from lightning_mfg.evaluation.finite_game import finite_game_of
+
+    if not isinstance(solution, Solution):
+        raise InputError(f"finite_game got a {type(solution).__name__}: give it what solve or load returns.")
+    return finite_game_of(solution._equilibrium, solution.metrics, agents, seed, count_self)

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,27 +9,18 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.method.equilibrium import Equilibrium
-from lightning_mfg.method.frozen import exact_derivatives, frozen
-from lightning_mfg.method.paths import rows_at_once, walk
+from lightning_mfg.method.networks.frozen import exact_derivatives, frozen
+from lightning_mfg.method.paths import Paths, rows_at_once, walk
 from lightning_mfg.problem.arguments import as_states, as_times, is_one_time
 from lightning_mfg.problem.derivatives import differentiable
 from lightning_mfg.problem.errors import InputError, require_count
 from lightning_mfg.problem.game import Game
+from lightning_mfg.problem.precision import without_tf32
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from lightning_mfg.evaluation.estimate import Estimate
-
-
-@dataclass(frozen=True)
-class Paths:
-    """Simulated paths: `t` (steps + 1,), `z` (steps + 1, n, d), `u` (steps, n, m) and `cost` (n,)."""
-
-    t: Tensor
-    z: Tensor
-    u: Tensor
-    cost: Tensor
 
 
 class Solution:
@@ -68,14 +58,15 @@ class Solution:
         return mean[0] if is_one_time(t) else mean
 
     def population(self, t: Any) -> Tensor:
-        """The crowd's particles at the time level nearest to `t`, shape (k, d)."""
+        """The crowd's particles at the grid time nearest to `t`, shape (k, d)."""
         times = as_times(t, self.game.horizon)
         if len(times) != 1:
             raise InputError(f"population got {len(times)} times: give it one number.")
-        level = round(times.item() / self.game.horizon * self._equilibrium.settings.time_steps)
-        return self._equilibrium.particles[level, : int(self._equilibrium.counts[level])].clone()
+        time_index = round(times.item() / self.game.horizon * self._equilibrium.settings.time_steps)
+        return self._equilibrium.particles[time_index, : int(self._equilibrium.counts[time_index])].clone()
 
     @torch.no_grad()
+    @without_tf32()
     def simulate(self, n: int) -> Paths:
         """n independent agents who follow the control in the equilibrium's crowd. Uses torch's generator."""
         solved, n = self._equilibrium, require_count("n", n)
@@ -92,8 +83,11 @@ class Solution:
             paths.z.split(size, 1), paths.u.split(size, 1), paths.cost.split(size), strict=True
         ):
             z[0] = game.sample_initial(len(cost))
-            for level, (step, spent) in enumerate(walk(game, solved.control, solved.crowd, z[0], steps)):
-                z[level + 1], u[level] = step.end, solved.control(t[level].view(1, 1), z[level])
+            for time_index, (step, spent) in enumerate(walk(game, solved.control, solved.crowd, z[0], steps)):
+                z[time_index + 1], u[time_index] = (
+                    step.end,
+                    solved.control(t[time_index].view(1, 1), z[time_index]),
+                )
                 cost += spent
             cost += game.terminal_cost(z[-1], solved.crowd)
         return paths
@@ -123,7 +117,7 @@ class Solution:
         size = rows_at_once(self.game.state_dim)
 
         def in_parts(times: Tensor, states: Tensor) -> Tensor:
-            with exact_derivatives():
+            with exact_derivatives(), without_tf32():
                 parts = zip(times.split(size), states.split(size), strict=True)
                 return torch.cat([function(*part) for part in parts])
 

@@ -16,8 +16,9 @@ from lightning_mfg.benchmark.speed import measure_speed
 from lightning_mfg.benchmark.tables import SPEED, write_results
 from lightning_mfg.games.published import PUBLISHED
 from lightning_mfg.problem.errors import InputError, require_count
-from lightning_mfg.training.errors import placed_by, writing
-from lightning_mfg.training.folder import locked, write_text
+from lightning_mfg.runs.folder import locked, write_text
+from lightning_mfg.runs.options import in_flags
+from lightning_mfg.training.errors import writing
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,14 +44,14 @@ def _parser() -> _Parser:
     return parser
 
 
-@placed_by("--out")
+@in_flags(default_root_dir="--out")
 def main(argv: list[str]) -> int:
     parser = _parser()
     options, flags = parser.parse_known_args(argv)
-    if strays := [
+    if unknown_flags := [
         x for x in flags if x.startswith("--") and x.split(".")[0] not in ("--model", "--data", "--trainer")
     ]:
-        parser.error(f"{strays[0]} is not a flag of the benchmark")
+        parser.error(f"{unknown_flags[0]} is not a flag of the benchmark")
     seeds, at_once, out = (
         require_count("--seeds", options.seeds),
         require_count("--jobs", options.jobs),

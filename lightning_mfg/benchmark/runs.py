@@ -21,7 +21,7 @@ from lightning_mfg.evaluation.scores import score
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Reference
 from lightning_mfg.report.history import read_history
-from lightning_mfg.training.folder import LAST, METRICS, write_text
+from lightning_mfg.runs.folder import LAST, METRICS, write_text
 
 RESULT = "result.json"
 

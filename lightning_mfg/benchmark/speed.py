@@ -23,14 +23,13 @@ from lightning_mfg.benchmark.cases import CASES
 from lightning_mfg.benchmark.runs import hardware
 from lightning_mfg.games import LQ2
 from lightning_mfg.method.iteration import PolicyIteration, make_buffer, train
-from lightning_mfg.method.linear import UNCOUNTED_FLOPS
-from lightning_mfg.method.networks import Networks
+from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.settings import resolve
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import PlacedGame
-from lightning_mfg.training.memory import peak_megabytes
-from lightning_mfg.training.trainer import denormals_flushed
+from lightning_mfg.problem.precision import denormals_flushed
+from lightning_mfg.training.peak_memory import peak_megabytes
 
 _WARM_UP, _TIMED = 22, 40
 
@@ -59,7 +58,7 @@ def count_flops(game: Game, recipe: str, iterations: int) -> float:
     """Those of a whole run's training, from its first iterations."""
     # On `meta` no size is too large to count. The fast recipe is small, and its survey needs real numbers.
     method = _method(game, recipe, "meta" if recipe == "paper" else "cpu", max_steps=iterations)
-    with FlopCounterMode(display=False, custom_mapping=UNCOUNTED_FLOPS) as counter:
+    with FlopCounterMode(display=False) as counter:
         # Its tally by module fails under `autograd.grad` where a module takes a weight as its input.
         counter.mod_tracker.__exit__()
         train(method)

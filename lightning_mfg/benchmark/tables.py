@@ -12,7 +12,8 @@ from lightning_mfg.benchmark.cases import CASES, RECIPES
 from lightning_mfg.benchmark.runs import RESULT
 from lightning_mfg.games.published import PUBLISHED, RC_NOTE
 from lightning_mfg.report.style import Picture, styled
-from lightning_mfg.training.folder import replacing, write_text
+from lightning_mfg.runs.folder import write_text
+from lightning_mfg.training.checkpoints.files import replacing
 
 SPEED = "speed.json"
 _ERRORS = {

@@ -1,19 +1,20 @@
 """The finite game: N agents who see each other, under the control that was learnt for infinitely many."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_mfg.evaluation.estimate import Estimate, own_stream
 from lightning_mfg.evaluation.scores import score
+from lightning_mfg.method.crowd.random_map import euler_step
 from lightning_mfg.method.equilibrium import Equilibrium
-from lightning_mfg.method.random_map import euler_step
 from lightning_mfg.problem.errors import InputError, require_count
 from lightning_mfg.problem.population import Kernel, Statistic
-from lightning_mfg.solution import Solution
+from lightning_mfg.problem.precision import without_tf32
 
 _POOLS, _POOL_SIZE, _POOL_NUMBERS, _MOST_AGENTS = 8, 2048, 2**17, 4096
 _PASSES = 6  # For dynamics that look at the crowd's future.
@@ -43,22 +44,16 @@ class FiniteGame:
 
 
 @torch.no_grad()
-def finite_game(
-    solution: Solution, agents: Iterable[int] = (2, 8, 32, 128), *, seed: int = 0, count_self: bool = False
+@without_tf32()
+def finite_game_of(
+    solved: Equilibrium, metrics: Mapping[str, Any], agents: Iterable[int], seed: int, count_self: bool
 ) -> FiniteGame:
-    """Simulate games of N agents who all follow the solution's control, for each N in `agents`.
-
-    An agent's `population` is the N − 1 others. It leaves the agent out, as the mean-field game does: there
-    nobody moves the crowd that they see, or meets themself in a kernel. With `count_self` it is all N.
-    """
-    if not isinstance(solution, Solution):
-        raise InputError(f"finite_game got a {type(solution).__name__}: give it what solve or load returns.")
+    """The work of `mfg.finite_game`. The mean-field cost comes from `metrics`, if it is there."""
     given = list(agents) if isinstance(agents, Iterable) else [agents]
     sizes = sorted({require_count("agents", n, 2) for n in given})
     if not sizes or sizes[-1] > _MOST_AGENTS:
         raise InputError(f"agents is {given}: give numbers from 2 to {_MOST_AGENTS}, such as (2, 8, 32).")
-    solved, seed = solution._equilibrium, require_count("seed", seed, 0)
-    game = solved.game
+    game, seed = solved.game, require_count("seed", seed, 0)
     count = max(8 * sizes[-1], min(_POOL_SIZE, _POOL_NUMBERS // game.state_dim))
 
     def play(size: int, pool: int) -> Tensor:
@@ -78,7 +73,6 @@ def finite_game(
                     f"The cost among {size} agents is not finite: the game may divide by the spread of the "
                     "others, which is 0 for one. Leave the smallest numbers out of agents."
                 )
-    metrics = solution.metrics
     if metrics.get("cost") is None or metrics.get("cost_stderr") is None:
         metrics = score(solved, None, final=True)
     limit = Estimate(metrics["cost"], metrics["cost_stderr"])
@@ -109,10 +103,10 @@ def _costs(solved: Equilibrium, count: int, size: int, partners: int, count_self
     for _ in range(passes):
         z, total = starts, torch.zeros(used, device=game.device, dtype=torch.float64)
         with own_stream(game.device, noise_seed):
-            for level in range(steps):
-                t, noise = game.time(level * h), game.randn(count, game.noise_dim)[:used]
+            for time_index in range(steps):
+                t, noise = game.time(time_index * h), game.randn(count, game.noise_dim)[:used]
                 u = solved.control(t, z)
-                others.record(level, z, u)
+                others.record(time_index, z, u)
                 total += h * game.running_cost(t, z, u, others)
                 z = euler_step(game, others.control, others, t, z, noise, h).end
         others.record(steps, z, solved.control(game.time(game.horizon), z))
@@ -133,9 +127,9 @@ class _Others:
     def keep_history(self) -> None:
         self._z, self._u = (x.repeat(self.steps + 1, 1, 1) for x in (self._z, self._u))
 
-    def record(self, level: int, z: Tensor, u: Tensor) -> None:
-        level = min(level, len(self._z) - 1)
-        self._z[level], self._u[level], self._latest = z, u, u
+    def record(self, time_index: int, z: Tensor, u: Tensor) -> None:
+        time_index = min(time_index, len(self._z) - 1)
+        self._z[time_index], self._u[time_index], self._latest = z, u, u
 
     def control(self, t: Tensor, z: Tensor) -> Tensor:
         """The controls that were recorded last."""
@@ -154,7 +148,7 @@ class _Others:
         """Each row meets the next `partners` round its game, so that all are met equally often."""
         rows = torch.arange(len(z), device=z.device)[:, None]
         seat, shifts = rows % self.size, torch.arange(1, self.partners + 1, device=z.device)
-        first = self._level(t)[:, None] * len(z) + rows - seat
+        first = self._time_index(t)[:, None] * len(z) + rows - seat
         total, flat = z.new_zeros(()), self._z.flatten(0, 1)
         for part in shifts.split(_PAIR_BLOCK // z.numel() + 1):
             index = seat + part
@@ -165,13 +159,13 @@ class _Others:
             return total / self.partners
         return torch.lerp(total / self.partners, fn(z[:, None], flat[first + seat])[:, 0], self.own_share)
 
-    def _level(self, t: Tensor) -> Tensor:
+    def _time_index(self, t: Tensor) -> Tensor:
         return (t[:, 0] * (self.steps / self.horizon)).round().long().clamp(0, len(self._z) - 1)
 
     def _average(self, table: Tensor, t: Tensor, fn: Statistic) -> Tensor:
-        levels, place = self._level(t).unique(return_inverse=True)
-        values = fn(table[levels].flatten(0, 1))
-        games = values.double().unflatten(0, (len(levels), -1, self.size))
+        time_indices, place = self._time_index(t).unique(return_inverse=True)
+        values = fn(table[time_indices].flatten(0, 1))
+        games = values.double().unflatten(0, (len(time_indices), -1, self.size))
         means = (
             ((games.sum(2, keepdim=True) - games) / (self.size - 1)).lerp(games, self.own_share).flatten(1, 2)
         )

@@ -8,11 +8,11 @@ from torchmetrics import Metric
 
 from lightning_mfg.evaluation.estimate import own_stream, sample_size
 from lightning_mfg.evaluation.metrics import MeanWithError, RelativeError
+from lightning_mfg.method.crowd.random_map import euler_step
+from lightning_mfg.method.crowd.sampling import stratified_starts
 from lightning_mfg.method.equilibrium import Equilibrium
 from lightning_mfg.method.paths import quiet_costs, rows_at_once, walk
-from lightning_mfg.method.random_map import euler_step
 from lightning_mfg.method.ranks import ALONE, Ranks
-from lightning_mfg.method.sampling import stratified_starts
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Reference
 
@@ -100,13 +100,13 @@ class _Scorer:
 
     def control_error(self) -> dict[str, float]:
         error = self._metric(RelativeError, 2)
-        for level, z in enumerate(self.solved.particles[:-1, :256]):
-            t = level * self.game.horizon / self.steps
+        for time_index, z in enumerate(self.solved.particles[:-1, :256]):
+            t = time_index * self.game.horizon / self.steps
             error.update(self.solved.control(self.game.time(t), z), self._exact("control", t, z))
         return {"control_error": float(error.compute())}
 
     def mean_error(self) -> dict[str, float]:
-        times = (min(level / self.steps, 1) * self.game.horizon for level in range(self.steps + 1))
+        times = (min(time_index / self.steps, 1) * self.game.horizon for time_index in range(self.steps + 1))
         distances = (self.solved.crowd.means - torch.stack([self._exact("mean", t) for t in times])).norm(
             dim=1
         )

@@ -5,23 +5,23 @@ from contextlib import nullcontext
 import torch
 from torch import Tensor
 
-from lightning_mfg.method.crowd import EXPECT_FACTOR, LevelCrowd
-from lightning_mfg.method.frozen import EXACT_DERIVATIVES
-from lightning_mfg.method.networks import Networks
-from lightning_mfg.method.particles import ParticleBuffer
+from lightning_mfg.method.crowd.buffer import ParticleBuffer
+from lightning_mfg.method.crowd.statistics import EXPECT_FACTOR, TabulatedCrowd
+from lightning_mfg.method.networks.frozen import EXACT_DERIVATIVES
+from lightning_mfg.method.networks.trio import Networks
 
 
 class Equilibrium:
     """Its crowd has fixed partners, so a call gives the same answer twice. `t` is (n, 1) or (1, 1).
 
-    `particles` is (N + 1, K, d); of each level's K, the first `counts[level]` are not repeats.
+    `particles` is (N + 1, K, d); of each grid time's K, the first `counts[i]` are not repeats.
     """
 
     def __init__(self, networks: Networks, buffer: ParticleBuffer) -> None:
         self.networks, self.game, self.settings = networks, buffer.game, buffer.settings
-        self.particles, self.counts = buffer.by_level()
+        self.particles, self.counts = buffer.by_time()
         partners = EXPECT_FACTOR * self.settings.partners
-        self.crowd = LevelCrowd.fixed(
+        self.crowd = TabulatedCrowd.fixed(
             self.game.horizon, buffer.means, buffer.control_means, self.particles, partners
         )
 

@@ -7,15 +7,16 @@ noise fills a thin tube, across which the slope would be free.
 import torch
 from torch import Tensor
 
-from lightning_mfg.method.networks import Networks
-from lightning_mfg.method.scales import gradient_of
-from lightning_mfg.problem.placed import PlacedGame, full_precision
+from lightning_mfg.method.networks.scales import gradient_of
+from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
+from lightning_mfg.problem.precision import full_precision
 
 _STAY_EVERY, _DIRECTIONS = 4, 6
 
 
-def _strays(n: int, device: torch.device) -> Tensor:
+def _exploring_rows(n: int, device: torch.device) -> Tensor:
     """Which of n rows leave the paths. The others stay, so that a fault on the paths is always seen."""
     return torch.arange(n, device=device) % _STAY_EVERY > 0
 
@@ -32,7 +33,7 @@ def explore(game: PlacedGame, networks: Networks, crowd: Crowd, t: Tensor, z: Te
             step.addmm_(game.randn(n, directions.shape[1]) * networks.scales.extent.sqrt(), directions.T)
     if networks.frame:
         step.mul_(networks.frame.moving)  # No agent needs the value of a kind that does not exist.
-    size = reach * game.rand(n, 1) * _strays(n, z.device)[:, None]
+    size = reach * game.rand(n, 1) * _exploring_rows(n, z.device)[:, None]
     return torch.addcmul(z, step.mul_(size), networks.scales.state)
 
 
@@ -47,26 +48,26 @@ def with_outliers(z: Tensor, candidates: Tensor, unit: Tensor) -> Tensor:
 
 
 class DomainGuard:
-    """Drops the rows that strayed to where the game is not defined, such as the logarithm of a debt."""
+    """Drops the exploring rows that went where the game is not defined, such as the logarithm of a debt."""
 
     def __init__(self, n: int, device: torch.device, active: bool) -> None:
-        self.strayed = _strays(n, device) if active else None
+        self.exploring = _exploring_rows(n, device) if active else None
         self.dropped = torch.zeros(n, dtype=torch.bool, device=device)
 
     def admit(self, result: Tensor, axis: int = 0) -> Tensor:
         """A result of the game with its rows on `axis`, made finite in the rows that are dropped."""
         if result.requires_grad:
             result.register_hook(_finite_second_pass)
-        if self.strayed is None:
+        if self.exploring is None:
             return result
         others = [other for other in range(result.ndim) if other != axis]
-        bad = self.strayed & ~(result.detach().sum(others) if others else result).isfinite()
+        bad = self.exploring & ~(result.detach().sum(others) if others else result).isfinite()
         self.dropped = self.dropped | bad
         return result.masked_fill(bad.view(-1, *[1] * (result.ndim - axis - 1)), 0)
 
     def shield(self, x: Tensor) -> Tensor:
         """States or controls, to which no gradient comes back from a dropped row."""
-        if self.strayed is not None and x.requires_grad:
+        if self.exploring is not None and x.requires_grad:
             x = x.view_as(x)
             x.register_hook(lambda gradient: gradient.masked_fill(self.dropped[:, None], 0))
         return x

@@ -5,22 +5,24 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
+from lightning_mfg.method.crowd.buffer import Draw, ParticleBuffer
+from lightning_mfg.method.crowd.relay_buffer import RelayBuffer
+from lightning_mfg.method.crowd.scattered_buffer import ScatteredBuffer
 from lightning_mfg.method.exploration import explore, with_outliers
-from lightning_mfg.method.level import Level
-from lightning_mfg.method.networks import NAMES, Networks
+from lightning_mfg.method.networks.time_offset import TimeOffset
+from lightning_mfg.method.networks.trio import NAMES, Networks
 from lightning_mfg.method.objective import Batch, Objective
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules
-from lightning_mfg.method.particles import ParticleBuffer
 from lightning_mfg.method.ranks import ALONE, Ranks
-from lightning_mfg.method.relay_buffer import RelayBuffer
-from lightning_mfg.method.remeasure import remeasure
 from lightning_mfg.method.residuals import aimed_noise, sign_noise
-from lightning_mfg.method.scattered_buffer import ScatteredBuffer
 from lightning_mfg.method.settings import Settings
-from lightning_mfg.method.start import start
+from lightning_mfg.method.survey.remeasure import remeasure
+from lightning_mfg.method.survey.start import start
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
+from lightning_mfg.problem.precision import without_tf32
 
 # What `PolicyIteration.fault` counts: the first of these that was not finite, or 0.
 FAULTS = (
@@ -37,8 +39,8 @@ FAULTS = (
 # A path along the axes would learn the first guess of the crowd, and be very slow to unlearn it.
 _RENEWALS_BEFORE_AXES = 3
 _MEASURE_EVERY, _MEASURE_UNTIL = 10, 0.5
-_REIN, _CANDIDATES = 8.0, 32
-_LAST_BATCHES = 0.05  # For each iteration of the run, the batches that measure the value's level at its end.
+_CONTROL_LIMIT, _CANDIDATES = 8.0, 32
+_LAST_BATCHES = 0.05  # For each iteration of the run, the batches that measure the time offset at its end.
 
 
 def make_buffer(game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> ParticleBuffer:
@@ -63,7 +65,10 @@ class PolicyIteration:
 
     @property
     def stages(self) -> list[tuple[str, ...]]:
-        """An iteration's forward passes, each with the networks that step after it."""
+        """An iteration's forward passes, each with the networks that step after it.
+
+        The paper's are the value and the control, J times, and then the test functions, K times.
+        """
         inner, test = self.settings.inner_steps, self.settings.test_steps
         if self.settings.joint_step:
             return [NAMES[0 if j < inner else 2 : 3 if j < test else 2] for j in range(max(inner, test))]
@@ -75,11 +80,12 @@ class PolicyIteration:
             self.networks, self.buffer, self.fixed_crowd() if self.fixed_crowd else None, self.measures_scales
         )
 
-    def draw(self, exploring: bool = True, later: int = 0) -> Batch:
-        game, settings, draw = self.game, self.settings, self.buffer.draw()
-        t, z, n = draw.level[:, None].to(game.dtype) * self.buffer.h, draw.z, len(draw.z)
+    def batch_at(self, draw: Draw, exploring: bool = True, later: int = 0) -> Batch:
+        """Training points at or beside the particles drawn, the noise of their steps, and the crowd."""
+        game, settings = self.game, self.settings
+        t, z, n = draw.time_index[:, None].to(game.dtype) * self.buffer.h, draw.z, len(draw.z)
         if settings.residual == "mirrored":
-            # Any time near the level's will do; those beyond 0 and T are reflected.
+            # Any time near the grid time's will do; those beyond 0 and T are reflected.
             t = (t + (game.rand(n, 1) - 0.5) * self.buffer.h).abs()
             t, noise = game.horizon - (game.horizon - t).abs(), sign_noise(game, n, self.iteration + later)
         else:
@@ -88,9 +94,13 @@ class PolicyIteration:
         frame, layout = self.networks.frame, self.networks.layout
         if settings.exploration and exploring:
             if frame and frame.few and layout.bent:
-                z = with_outliers(z, self.buffer.sample(_CANDIDATES)[draw.level], self.networks.scales.state)
+                z = with_outliers(
+                    z, self.buffer.sample(_CANDIDATES)[draw.time_index], self.networks.scales.state
+                )
             # Wider at first, while the crowd may still go anywhere.
-            z = explore(game, self.networks, crowd, t, z, settings.exploration * (1 + 3 * self._youth**2))
+            z = explore(
+                game, self.networks, crowd, t, z, settings.exploration * (1 + 3 * self._early_weight**2)
+            )
         # Along the axes of a series, the signs are exact as they are.
         if settings.residual == "mirrored" and game.noise_dim > 2 and layout.bent and not layout.series:
             noise = self._aimed(noise, t, z, crowd)
@@ -99,39 +109,32 @@ class PolicyIteration:
     def losses(self, batch: Batch, stage: tuple[str, ...]) -> dict[str, Tensor]:
         """One forward pass, and the loss of each network in the stage."""
         losses, watched = self.objective.losses(
-            batch, stage, self._rein, self.iteration / self.settings.max_steps
+            batch, stage, self._control_limit, self.iteration / self.settings.max_steps
         )
         self._watch([*watched, losses[stage[0]]])
         return {name: losses[name] for name in stage}
 
-    def set_gradients(
-        self, losses: dict[str, Tensor], scale: Callable[[Tensor], Tensor] = lambda x: x
-    ) -> None:
-        """Give each network the gradient of its own loss, averaged over the ranks in one collective."""
-        weights: list[Tensor] = []
-        gradients: list[Tensor] = []
-        for number, (name, loss) in enumerate(losses.items(), 1):
-            own = self.networks.used_weights(name)
-            weights += own
-            gradients += torch.autograd.grad(
-                scale(loss), own, retain_graph=number < len(losses), materialize_grads=True
-            )
-        for weight, gradient in zip(weights, self.ranks.mean(gradients), strict=True):
-            weight.grad = gradient.contiguous()
+    def average_gradients(self, losses: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Average these networks' gradients over the ranks, in one collective that also gives mean losses."""
+        weights = [weight for name in losses for weight in self.networks.used_weights(name)]
+        own = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in weights]
+        means = self.ranks.mean([*own, *losses.values()])
+        for weight, gradient in zip(weights, means, strict=False):
+            weight.grad = gradient
+        return dict(zip(losses, means[len(weights) :], strict=True))
+
+    def control(self, t: Tensor, z: Tensor) -> Tensor:
+        """The control that the particles follow."""
+        return self.networks.control(t, z, self._control_limit)
 
     @torch.no_grad()
-    def move(self, batch: Batch, iteration: int) -> None:
-        """Move the particles under the new control. Early in a run, measure the game's units again."""
-        buffer, damping = self.buffer, self.settings.damping
-        noise = batch.noise[0] if self.settings.residual == "euler" else None
-        weights = buffer.damper.rate(damping, iteration), buffer.damper.control_rate(damping, iteration)
-        surprises = buffer.move(batch.draw, noise, self._control, batch.crowd, *weights)
+    def end_iteration(self, batch: Batch) -> None:
+        """Early in a run, measure the game's units again. At its end, set the value's time offset."""
+        buffer, iteration = self.buffer, self.iteration
         done, measure = iteration / self.settings.max_steps, (iteration + 1) % _MEASURE_EVERY == 0
-        if damping and self.fixed_crowd is None:
-            buffer.damper.observe(torch.cat(surprises, 1), self.game.state_dim, done)
-        if self.networks.level and iteration + 1 == self.settings.max_steps:
-            self._settle(self.networks.level)
-        if self._youth and measure:
+        if self.networks.time_offset and iteration + 1 == self.settings.max_steps:
+            self._settle(self.networks.time_offset)
+        if self._early_weight and measure:
             remeasure(self.networks, buffer, batch.crowd, batch.t, batch.draw.z, batch.z)
         self.networks.share_factors(batch.t, batch.draw.z, self.ranks, done, measure)
         axes, scales = self.networks.axes, self.networks.scales
@@ -140,17 +143,14 @@ class PolicyIteration:
         self.iteration = iteration + 1
 
     @property
-    def _youth(self) -> float:
+    def _early_weight(self) -> float:
         """Falls from 1 to 0 over the part of the run in which the scales are still being measured."""
         return self.measures_scales * max(0, 1 - self.iteration / (_MEASURE_UNTIL * self.settings.max_steps))
 
     @property
-    def _rein(self) -> float | None:
-        """A young control can push an outlier further out, where it pushes harder still."""
-        return _REIN if self._youth else None
-
-    def _control(self, t: Tensor, z: Tensor) -> Tensor:
-        return self.networks.control(t, z, self._rein)
+    def _control_limit(self) -> float | None:
+        """Early in a run the control can push an outlier further out, where it pushes harder still."""
+        return _CONTROL_LIMIT if self._early_weight else None
 
     @torch.no_grad()
     def _aimed(self, noise: Tensor, t: Tensor, z: Tensor, crowd: Crowd) -> Tensor:
@@ -158,19 +158,19 @@ class PolicyIteration:
             return self.networks.learnt_value(t, z, self.game.terminal_cost(z, crowd))
 
         return aimed_noise(
-            self.game, value, t, z, self.game.diffusion(t, z, self._control(t, z), crowd), noise
+            self.game, value, t, z, self.game.diffusion(t, z, self.control(t, z), crowd), noise
         )
 
-    def _settle(self, level: Level) -> None:
-        """Give the level what is left of the mean residual on the crowd's paths, less the step's bias."""
+    def _settle(self, offset: TimeOffset) -> None:
+        """Give the offset what is left of the mean residual on the crowd's paths, less the step's bias."""
         times, residuals = [], []
         for later in range(math.ceil(_LAST_BATCHES * self.settings.max_steps)):
-            last = self.draw(exploring=False, later=later)
-            u = self._control(last.t, last.z)
+            last = self.batch_at(self.buffer.draw(), exploring=False, later=later)
+            u = self.control(last.t, last.z)
             near, far = (self.objective.residuals(last, last.z, u, stretch=k)[0].mean(0) for k in (1, 2))
             times.append(last.t)
             residuals.append(2 * near - far)
-        level.absorb(torch.cat(times), torch.cat(residuals), self.ranks)
+        offset.absorb(torch.cat(times), torch.cat(residuals), self.ranks)
 
     @torch.no_grad()
     def _watch(self, tensors: list[Tensor]) -> None:
@@ -178,17 +178,30 @@ class PolicyIteration:
         self.fault = torch.where((self.fault == 0) & bad.any(), bad.long().argmax() + 1, self.fault)
 
 
+def iterate(method: PolicyIteration, optimizers: dict[str, Optimizer]) -> None:
+    """One iteration of Algorithm 1, without Lightning."""
+    buffer = method.buffer
+    batch = method.batch_at(buffer.draw())
+    for stage in method.stages:
+        losses = method.losses(batch, stage)
+        for name in stage:
+            optimizers[name].zero_grad()
+            losses[name].backward(inputs=method.networks.used_weights(name), retain_graph=name != stage[-1])
+        method.average_gradients(losses)
+        for name in stage:
+            optimizers[name].step()
+    own_crowd = method.fixed_crowd is None
+    buffer.refresh(batch.draw, batch.noise, method.control, batch.crowd, method.iteration, own_crowd)
+    method.end_iteration(batch)
+
+
+@without_tf32()
 def train(method: PolicyIteration, after: Callable[[int], None] = lambda iteration: None) -> None:
-    """Algorithm 1 in a bare loop, on a buffer that is filled already."""
+    """A whole run in a bare loop, on a buffer that is filled already."""
     optimizers = make_optimizers(method.networks, method.settings)
     schedules = make_schedules(optimizers, method.networks, method.settings)
     for iteration in range(method.settings.max_steps):
-        batch = method.draw()
-        for stage in method.stages:
-            method.set_gradients(method.losses(batch, stage))
-            for name in stage:
-                optimizers[name].step()
-        method.move(batch, iteration)
+        iterate(method, optimizers)
         for schedule in schedules:
             schedule.step()
         after(iteration)

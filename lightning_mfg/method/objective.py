@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.crowd.buffer import Draw, ParticleBuffer
 from lightning_mfg.method.exploration import DomainGuard
 from lightning_mfg.method.losses import pointwise_loss, slope_loss, weak_loss, within_blocks, without_outliers
-from lightning_mfg.method.networks import Networks
-from lightning_mfg.method.particles import Draw, ParticleBuffer
+from lightning_mfg.method.networks.scales import tracked
+from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.residuals import Coefficients, coefficients, euler_residual, mirrored_residual
-from lightning_mfg.method.scales import tracked
-from lightning_mfg.problem.placed import full_precision
 from lightning_mfg.problem.population import Crowd
+from lightning_mfg.problem.precision import full_precision
 
 # Of what a block of rows has in common. It would disturb the local paths, and their offset takes it up.
 _COMMON_WEIGHT, _LOCAL_COMMON_WEIGHT = 0.3, 0.1
@@ -53,7 +53,7 @@ class Objective:
         return local and sloped and (layout.series or not layout.bent) and not layout.rough
 
     def losses(
-        self, batch: Batch, stage: tuple[str, ...], rein: float | None, done: float
+        self, batch: Batch, stage: tuple[str, ...], limit: float | None, done: float
     ) -> tuple[dict[str, Tensor], list[Tensor]]:
         """The losses, and the quantities that they were made from. `done` is the share of the run."""
         settings, networks, layout = self.settings, self.networks, self.networks.layout
@@ -63,7 +63,7 @@ class Objective:
         # Moving the two noises' end points apart tells their slopes apart, in the same backward pass.
         apart = torch.zeros_like(z).requires_grad_() if sloped and independent else None
         with torch.set_grad_enabled("control" in stage or sloped):
-            u = networks.control(batch.t, z, rein)
+            u = networks.control(batch.t, z, limit)
         with torch.set_grad_enabled(stage != ("test",)):
             residuals, watched = self.residuals(batch, z, u, apart)
             residuals = residuals * self._weights(batch.t)
@@ -73,7 +73,7 @@ class Objective:
         clearance = self._clearance(batch.t, batch.z)
         local = self._local
         within = within_blocks(residuals * clearance**0.5, _LOCAL_COMMON_WEIGHT if local else _COMMON_WEIGHT)
-        tested = (within if networks.level else residuals).mean(0)
+        tested = (within if networks.time_offset else residuals).mean(0)
         losses["test"] = weak_loss(networks.test(batch.t, batch.z), tested, self.buffer.ranks)
         terms = [settings.weak_weight * losses["test"]]
         if settings.pointwise_weight:
@@ -115,10 +115,10 @@ class Objective:
             residuals = mirrored_residual(value, batch.t, z, at, stretch * settings.residual_step * buffer.h)
         else:
             residuals = euler_residual(value, batch.t, z, at, buffer.h)
-        if networks.level:
-            residuals = residuals - networks.level.rate(batch.t)
+        if networks.time_offset:
+            residuals = residuals - networks.time_offset.rate(batch.t)
         if settings.residual == "euler":
-            residuals = torch.where(batch.draw.level < buffer.steps, residuals, 0)
+            residuals = torch.where(batch.draw.time_index < buffer.steps, residuals, 0)
         residuals = guard.keep(residuals)
         return residuals, [buffer.means, u, *at, terminal_costs[0], residuals]
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from torch.optim import Optimizer, RMSprop
 from torch.optim.lr_scheduler import LambdaLR
 
-from lightning_mfg.method.networks import NAMES, Networks
+from lightning_mfg.method.networks.trio import NAMES, Networks
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.method.soap import Soap
 
@@ -25,7 +25,7 @@ def make_optimizers(networks: Networks, settings: Settings) -> dict[str, Optimiz
     optimizers: dict[str, Optimizer] = {}
     for name in NAMES:
         weights, ascends = networks.weights(name), name == "test"
-        rate = settings.test_learning_rate if ascends else settings.learning_rate
+        rate = _highest_rate(name, settings)
         if settings.optimizer == "rmsprop":
             optimizers[name] = RMSprop(weights, rate, maximize=ascends)
         else:
@@ -35,6 +35,10 @@ def make_optimizers(networks: Networks, settings: Settings) -> dict[str, Optimiz
             separate = net.local_weights() if kind == "structured" else []
             optimizers[name] = Soap(weights, rate, rotated, ascends, decays, _momentum(settings), separate)
     return optimizers
+
+
+def _highest_rate(name: str, settings: Settings) -> float:
+    return settings.test_learning_rate if name == "test" else settings.learning_rate
 
 
 def _momentum(settings: Settings) -> float:
@@ -66,3 +70,15 @@ def make_schedules(
         return share * (0.002 + 0.998 * (1 + math.cos(math.pi * done)) / 2)
 
     return [LambdaLR(optimizer, factor_of(name)) for name, optimizer in optimizers.items()]
+
+
+def set_rates(schedules: list[LambdaLR], settings: Settings, iteration: int) -> None:
+    """Put the schedules at this iteration, with the settings' learning rates."""
+    for name, schedule in zip(NAMES, schedules, strict=True):
+        (group,), (factor,), rate = (
+            schedule.optimizer.param_groups,
+            schedule.lr_lambdas,
+            _highest_rate(name, settings),
+        )
+        schedule.base_lrs, schedule.last_epoch = [rate], iteration
+        group["initial_lr"], group["lr"] = rate, rate * factor(iteration)

@@ -1,17 +1,28 @@
 """Whole paths of one agent in a given crowd. Training never needs them; judging its result does."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from lightning_mfg.method.random_map import Control, Step, midpoint_step
+from lightning_mfg.method.crowd.random_map import Control, Step, midpoint_step
+from lightning_mfg.method.crowd.sampling import signs
 from lightning_mfg.method.residuals import Value
-from lightning_mfg.method.sampling import signs
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
 _CHUNK_NUMBERS = 2**20
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Simulated paths: `t` (steps + 1,), `z` (steps + 1, n, d), `u` (steps, n, m) and `cost` (n,)."""
+
+    t: Tensor
+    z: Tensor
+    u: Tensor
+    cost: Tensor
 
 
 def rows_at_once(dim: int) -> int:
@@ -31,9 +42,9 @@ def walk(
 ) -> Iterator[tuple[Step, Tensor]]:
     """Each step from the states z at time 0, with its running cost. The noise is Gaussian, or else ±1."""
     h = game.horizon / steps
-    for level in range(steps):
+    for time_index in range(steps):
         noise = game.randn(len(z), game.noise_dim) if gaussian else signs(game, len(z), game.noise_dim)
-        step = scheme(game, control, crowd, game.time(level * h), z, noise, h)
+        step = scheme(game, control, crowd, game.time(time_index * h), z, noise, h)
         yield step, h * game.running_cost(step.t, step.z, step.u, crowd)
         z = step.end
 
@@ -50,9 +61,9 @@ def quiet_costs(
     totals = []
     for z in starts.split(rows_at_once(game.state_dim)):
         total = torch.zeros(len(z), device=z.device, dtype=torch.float64)
-        for level, (step, cost) in enumerate(walk(game, control, crowd, z, steps, gaussian=False), 1):
+        for time_index, (step, cost) in enumerate(walk(game, control, crowd, z, steps, gaussian=False), 1):
             both = torch.cat([step.end, step.end.add(step.shock, alpha=-2)])
-            reached, mirrored = value(game.time(level * game.horizon / steps), both).chunk(2)
+            reached, mirrored = value(game.time(time_index * game.horizon / steps), both).chunk(2)
             total += cost - (reached - mirrored) / 2
         totals.append(total + game.terminal_cost(step.end, crowd))
     return torch.cat(totals)

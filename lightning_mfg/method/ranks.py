@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -23,6 +24,23 @@ class Ranks:
         dist.all_reduce(flat)
         parts = flat.div_(self.size).split([tensor.numel() for tensor in tensors])
         return [part.view_as(tensor).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
+
+    def maximum(self, figures: Sequence[float], device: torch.device) -> list[float]:
+        """Each figure's maximum over the ranks. It waits for the device."""
+        if self.size == 1:
+            return list(figures)
+        shared = torch.tensor(figures, device=device, dtype=torch.float32)
+        dist.all_reduce(shared, dist.ReduceOp.MAX)
+        return shared.tolist()
+
+    def gather(self, item: Any, everywhere: bool = True) -> list[Any]:
+        """Every rank's item, which is pickled. If not `everywhere`, ranks other than 0 get none."""
+        items = [item] * self.size if everywhere or self.rank == 0 else []
+        if self.size > 1 and everywhere:
+            dist.all_gather_object(items, item)
+        elif self.size > 1:
+            dist.gather_object(item, items or None)
+        return items
 
     def follow_first(self, tensors: Sequence[Tensor]) -> None:
         """Overwrite each tensor with rank 0's."""

@@ -8,8 +8,8 @@ import torch
 from scipy.linalg import hadamard
 from torch import Tensor
 
-from lightning_mfg.method.sampling import signs
-from lightning_mfg.method.scales import gradient_of
+from lightning_mfg.method.crowd.sampling import signs
+from lightning_mfg.method.networks.scales import gradient_of
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 

@@ -1,7 +1,8 @@
 """The solver's settings, and the two recipes that fill them in."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from lightning_mfg.problem.errors import InputError, require_choice, require_count, require_number
@@ -9,6 +10,12 @@ from lightning_mfg.problem.game import Game
 
 RECIPES = ("fast", "paper")
 DATA_SETTINGS = ("num_particles", "batch_size", "buffer", "group_size", "partners")
+# Settings that shape nothing in a checkpoint. Any other must stay as it was.
+_FREE_AT_RESUME = (
+    *("max_steps", "learning_rate", "test_learning_rate", "batch_size", "partners", "inner_steps"),
+    *("test_steps", "joint_step", "weak_weight", "pointwise_weight", "slope_weight", "residual_step"),
+    *("exploration", "damping"),
+)
 
 
 @dataclass(frozen=True)
@@ -101,6 +108,27 @@ def resolve(recipe: str, game: Game, *, precision: str = "32-true", **given: Any
         largest = min(base.batch_size, particles) if recipe == "fast" else particles // 10
         given["batch_size"] = max(2, largest // 2 * 2)
     return replace(base, **given)
+
+
+def continued(
+    before: Settings, recipe: str, game: Game, precisions: tuple[str, str], given: Mapping[str, Any]
+) -> Settings:
+    """The settings of a run that goes on from one with those `before`, in the second of the `precisions`."""
+    for name, value in given.items():
+        if name not in _FREE_AT_RESUME:
+            require_unchanged(flag(name), value, getattr(before, name))
+    # What the recipe fits to the precision follows a change of precision.
+    old, new = (asdict(resolve(recipe, game, precision=precision)) for precision in precisions)
+    refitted = {name: new[name] for name in _FREE_AT_RESUME if new[name] != old[name]}
+    return replace(before, **{**refitted, **given})
+
+
+def require_unchanged(key: str, value: object, was: object) -> None:
+    if value != was:
+        raise InputError(
+            f"{key} is {value}, but the checkpoint's is {was}, and a run cannot change it: "
+            "leave it out, or start a new run without the checkpoint."
+        )
 
 
 # The largest dimension that a row serves; iterations, batch, group, groups in the buffer, and partners.

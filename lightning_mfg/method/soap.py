@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_mfg.problem.placed import full_precision
+from lightning_mfg.problem.precision import full_precision
 
 _VARIANCE_DECAY, _COVARIANCE_DECAY = 0.99, 0.99
 _REFRESH_EVERY = 20
@@ -82,7 +82,7 @@ class Soap(torch.optim.Optimizer):
 def _start(state: dict[str, Tensor], weight: Tensor, longest_side: int, separate_rows: bool) -> None:
     state["momentum"], state["variance"] = torch.zeros_like(weight), torch.zeros_like(weight)
     for side, length in zip(("left", "right"), weight.shape, strict=False):
-        if 1 < length <= longest_side and not (separate_rows and side == "left"):
+        if weight.ndim <= 2 and 1 < length <= longest_side and not (separate_rows and side == "left"):
             state[f"{side}_covariance"] = weight.new_zeros(length, length)
             state[side] = torch.eye(length, device=weight.device, dtype=weight.dtype)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.gradients import check_slopes
 from lightning_mfg.problem.placed import PlacedGame
+from lightning_mfg.problem.precision import without_tf32
 from lightning_mfg.problem.probe import METHODS, Probe, Rows, same_draws, unlike_sizes
 from lightning_mfg.problem.results import call, require_finite, require_tensor, title
 
@@ -23,6 +24,7 @@ _MIXING = {
 _DETACHED = "Compute it with torch alone: no .detach(), .item(), numpy, torch.tensor(...) or torch.no_grad()."
 
 
+@without_tf32()
 def check_game(game: PlacedGame) -> None:
     """Raise an `InputError` if the game breaks its contract. Torch's random state is left as it was.
 

@@ -1,7 +1,8 @@
 """Errors that the user can mend, and the checks on plain values that raise them."""
 
+import difflib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 
 
@@ -41,3 +42,10 @@ def require_number(
 def require_choice(name: str, value: object, choices: Sequence[object]) -> None:
     if value not in choices:
         raise InputError(f"{name} is {value!r}: set it to one of {', '.join(map(str, choices))}.")
+
+
+def suggestion(word: str, known: Iterable[str], otherwise: str) -> str:
+    """The fix for a name that is not known: the nearest one that is, if any is near."""
+    by_lower_case = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.8 if len(word) > 5 else 0.65)
+    return f"did you mean {by_lower_case[near[0]]}?" if near else otherwise

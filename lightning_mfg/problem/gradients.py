@@ -172,7 +172,7 @@ class _Lines:
         self.visible = (self.base[1] * self.way).nan_to_num(0, 0, 0).abs().mean(0)
 
     def search(self) -> Iterator[_Finding]:
-        """Halve the components while a gap shows, and give each single one in which it is beyond doubt."""
+        """Halve the components while a gap shows, and give each single one in which it is certain."""
         width = self.start.shape[1]
         budget = allowance = 2 * _FALSE_LEADS * (1 + math.ceil(math.log2(width)))
         waiting = [(0, width)]

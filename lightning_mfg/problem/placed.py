@@ -14,6 +14,7 @@ from lightning_mfg.problem.differences import Unseen, with_differences
 from lightning_mfg.problem.errors import InputError, raised_in
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.population import Crowd, Population
+from lightning_mfg.problem.precision import full_precision
 from lightning_mfg.problem.watch import Watch
 
 _GIVES_ROWS = {"clone", "repeat", "tile", "expand", "broadcast_to"}
@@ -106,7 +107,7 @@ class PlacedGame:
                 stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
                 Distribution.set_default_validate_args(False)
             if self.device.type != "cpu" or self.dtype != torch.float32 or recast:
-                stack.enter_context(_FetchStrays(self.device, self.dtype))
+                stack.enter_context(_FetchMisplaced(self.device, self.dtype))
             yield
 
     def _call(self, method: str, t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Any:
@@ -152,17 +153,7 @@ class PlacedGame:
         return value
 
 
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Leave autocast, if it is on."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        with torch.autocast(device.type, enabled=False):
-            yield
-    else:
-        yield
-
-
-class _FetchStrays(TorchFunctionMode):
+class _FetchMisplaced(TorchFunctionMode):
     """Bring along tensors that are not attributes of the game: globals, closures, members of members."""
 
     def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
@@ -175,21 +166,21 @@ class _FetchStrays(TorchFunctionMode):
         flat = [item for x in operands for item in (x if type(x) in (list, tuple) else (x,))]
         tensors = [x for x in flat if isinstance(x, Tensor)]
         name = getattr(func, "__name__", "")
-        # An operation on strays alone is left alone, since its result may be read on the host. One that gives
-        # rows to write into, or a view that a later move would fill out, is not.
-        mixed = len({(x.device.type, self._is_stray(x)) for x in tensors}) > 1
+        # An operation on misplaced tensors alone is left alone, since its result may be read on the host.
+        # One that gives rows to write into, or a view that a later move would fill out, is not.
+        mixed = len({(x.device.type, self._is_misplaced(x)) for x in tensors}) > 1
         if mixed or name in _GIVES_ROWS or name.startswith("new_") or name.endswith("_like"):
             writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
             args = [x if writes and i == 0 else self._fetch(x) for i, x in enumerate(args)]
             kwargs = {key: self._fetch(x) for key, x in kwargs.items()}
         return func(*args, **kwargs)
 
-    def _is_stray(self, x: Tensor) -> bool:
+    def _is_misplaced(self, x: Tensor) -> bool:
         return x.device.type != self.device.type or (x.is_floating_point() and x.dtype != self.dtype)
 
     def _fetch(self, x: Any) -> Any:
         if type(x) in (list, tuple):
             return type(x)(self._fetch(item) for item in x)
-        if isinstance(x, Tensor) and self._is_stray(x):
+        if isinstance(x, Tensor) and self._is_misplaced(x):
             return x.to(self.device, self.dtype if x.is_floating_point() else None)
         return x

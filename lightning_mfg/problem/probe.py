@@ -10,7 +10,7 @@ from lightning_mfg.problem.population import Kernel, Population, Statistic
 from lightning_mfg.problem.results import call, require_diffusion, require_tensor, title
 
 METHODS = ("drift", "diffusion", "running_cost", "terminal_cost")
-_LEVELS = 5
+_TIMES = 5
 
 
 class Rows(NamedTuple):
@@ -36,18 +36,18 @@ class Probe:
         self.asked: set[str] = set()
         n, partners = unlike_sizes(game)[:2]
         n = rows or n
-        z = game.sample_initial(2 * n + _LEVELS * partners)
+        z = game.sample_initial(2 * n + _TIMES * partners)
         if jitter:
             room = torch.where(z == 0, size, z.abs()) * (z == z[0]).all(0)
             z = z + 0.05 * room * game.rand(*z.shape)
-        u = self.controls(2 * n + _LEVELS, size)
+        u = self.controls(2 * n + _TIMES, size)
         t = (torch.arange(n, device=game.device)[:, None] + 0.1 + 0.8 * game.rand(n, 1)) * game.horizon / n
         self.rows, self.others = (
             Rows(t, z[:n], u[:n]),
             Rows(0.9 * t.roll(n // 2, 0), z[n : 2 * n], u[n : 2 * n]),
         )
         self.noise = game.randn(n, game.noise_dim)
-        self._states, self._controls = z[2 * n :].unflatten(0, (_LEVELS, partners)), u[2 * n :]
+        self._states, self._controls = z[2 * n :].unflatten(0, (_TIMES, partners)), u[2 * n :]
 
     def output(self, method: str, rows: Rows) -> Tensor:
         """The method's result as (n, k), once its form is checked. A matrix σ is applied to a fixed noise."""
@@ -82,20 +82,20 @@ class Probe:
         return rest + share * torch.where(upwards, reach.minimum(high - rest), -reach.minimum(rest - low))
 
     def mean(self, t: Tensor) -> Tensor:
-        return self._states.mean(1)[self._level(t)]
+        return self._states.mean(1)[self._time_index(t)]
 
     def control_mean(self, t: Tensor) -> Tensor:
-        return self._controls[self._level(t)]
+        return self._controls[self._time_index(t)]
 
     def expect(self, fn: Statistic, t: Tensor) -> Tensor:
         values = fn(self._states.flatten(0, 1).clone())
-        return values.unflatten(0, self._states.shape[:2]).mean(1)[self._level(t)]
+        return values.unflatten(0, self._states.shape[:2]).mean(1)[self._time_index(t)]
 
     def pairwise(self, fn: Kernel, z: Tensor, t: Tensor) -> Tensor:
-        return fn(z[:, None], self._states[self._level(t)]).mean(1)
+        return fn(z[:, None], self._states[self._time_index(t)]).mean(1)
 
-    def _level(self, t: Tensor) -> Tensor:
-        return (t[:, 0] * (_LEVELS / self.horizon)).long().clamp(0, _LEVELS - 1)
+    def _time_index(self, t: Tensor) -> Tensor:
+        return (t[:, 0] * (_TIMES / self.horizon)).long().clamp(0, _TIMES - 1)
 
 
 def same_draws(game: PlacedGame) -> Any:

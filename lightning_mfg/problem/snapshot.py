@@ -18,7 +18,7 @@ from lightning_mfg.problem.population import Kernel, Statistic
 from lightning_mfg.problem.probe import METHODS
 
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**16, 8, 256
-_MOST_LEVELS, _MOST_COLUMNS, _KEPT_DRAWS = 16, 16, 16
+_MOST_TIMES, _MOST_COLUMNS, _KEPT_DRAWS = 16, 16, 16
 # How far a result may move: as a share of its range over the points, and of its size. The game's constants
 # may have been computed in single precision, on another machine or with other threads.
 _OF_RANGE, _OF_SIZE, _OF_LARGEST = 3e-5, 4e-6, 3e-7
@@ -197,7 +197,7 @@ def _folded(result: Tensor) -> Tensor:
 
 @dataclass
 class _Crowd:
-    """The rows themselves as a `Crowd`: runs of them are its levels, and it is linear in between."""
+    """The rows themselves as a `Crowd`: runs of them are its grid times, and it is linear in between."""
 
     horizon: float
     z: Tensor
@@ -205,7 +205,7 @@ class _Crowd:
 
     def __post_init__(self) -> None:
         self.asked: set[str] = set()
-        self.levels = min(_MOST_LEVELS, len(self.z) // 2)
+        self.time_count = min(_MOST_TIMES, len(self.z) // 2)
 
     def mean(self, t: Tensor) -> Tensor:
         return self._average(self.z, t)
@@ -217,15 +217,17 @@ class _Crowd:
         return self._average(fn(self.z.clone()), t)
 
     def pairwise(self, fn: Kernel, z: Tensor, t: Tensor) -> Tensor:
-        partners = self.z.unflatten(0, (self.levels, -1))
-        return self._between(lambda level: fn(z[:, None], partners[level]).mean(1), t)
+        partners = self.z.unflatten(0, (self.time_count, -1))
+        return self._between(lambda time_index: fn(z[:, None], partners[time_index]).mean(1), t)
 
     def _average(self, values: Tensor, t: Tensor) -> Tensor:
-        means = values.unflatten(0, (self.levels, -1)).mean(1)
-        return self._between(lambda level: means[level], t)
+        means = values.unflatten(0, (self.time_count, -1)).mean(1)
+        return self._between(lambda time_index: means[time_index], t)
 
     def _between(self, at: Callable[[Tensor], Tensor], t: Tensor) -> Tensor:
-        position = t[:, 0] * ((self.levels - 1) / self.horizon)
-        level = position.long().clamp(0, self.levels - 2)
-        earlier = at(level)
-        return earlier.lerp(at(level + 1), (position - level).reshape(-1, *[1] * (earlier.ndim - 1)))
+        position = t[:, 0] * ((self.time_count - 1) / self.horizon)
+        time_index = position.long().clamp(0, self.time_count - 2)
+        earlier = at(time_index)
+        return earlier.lerp(
+            at(time_index + 1), (position - time_index).reshape(-1, *[1] * (earlier.ndim - 1))
+        )

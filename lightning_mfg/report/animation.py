@@ -28,8 +28,8 @@ class Film(Picture):
         super().__init__()
         self.set_dpi(SCREEN_DPI)
         axes = self.add_subplot()
-        levels = np.unique(np.linspace(0, len(scene.times) - 1, _FRAMES).round().astype(int))
-        move, moving = (_density if scene.dim == 1 else _dots)(self, axes, scene, levels)
+        time_indices = np.unique(np.linspace(0, len(scene.times) - 1, _FRAMES).round().astype(int))
+        move, moving = (_density if scene.dim == 1 else _dots)(self, axes, scene, time_indices)
         clock = axes.set_title("t = 0", loc="right", fontsize=10)
         moving.append(clock)
 
@@ -41,10 +41,10 @@ class Film(Picture):
         canvas.draw()
         clock.set_alpha(1)
         background, frames = canvas.copy_from_bbox(self.bbox), []
-        for frame, level in enumerate(levels):
+        for frame, time_index in enumerate(time_indices):
             canvas.restore_region(background)
             move(frame)
-            clock.set_text(f"t = {scene.times[level]:#.3g}".rstrip("."))
+            clock.set_text(f"t = {scene.times[time_index]:#.3g}".rstrip("."))
             for artist in moving:
                 axes.draw_artist(artist)
             frames.append(self._buffer())
@@ -67,9 +67,9 @@ class Film(Picture):
         return f'<img alt="The crowd in motion" src="{source}">'
 
 
-def _dots(film: Film, axes: Axes, scene: Scene, levels: np.ndarray) -> tuple[Move, list[Any]]:
+def _dots(film: Film, axes: Axes, scene: Scene, time_indices: np.ndarray) -> tuple[Move, list[Any]]:
     legend(film, crowd.plane_axes(axes, scene))
-    points = np.stack([scene.coordinate(index)[levels] for index in scene.shown], -1)
+    points = np.stack([scene.coordinate(index)[time_indices] for index in scene.shown], -1)
     fixed = [line for line in axes.lines if line.get_linestyle() == "None"]
     dots = axes.scatter([], [], s=1.3 * crowd.dot_size(scene), alpha=0.7, linewidths=0)
     movers = [
@@ -79,7 +79,7 @@ def _dots(film: Film, axes: Axes, scene: Scene, levels: np.ndarray) -> tuple[Mov
     ]
 
     def move(frame: int) -> None:
-        share = scene.times[levels[frame]] / scene.horizon
+        share = scene.times[time_indices[frame]] / scene.horizon
         dots.set(offsets=points[frame], facecolor=TIME(share))
         for marker, mark in movers:
             marker.set_data(*landmarks.position(mark, share)[:, None])
@@ -87,8 +87,8 @@ def _dots(film: Film, axes: Axes, scene: Scene, levels: np.ndarray) -> tuple[Mov
     return move, [dots, *fixed, *(marker for marker, _ in movers)]
 
 
-def _density(film: Film, axes: Axes, scene: Scene, levels: np.ndarray) -> tuple[Move, list[Any]]:
-    grid, curves = crowd.densities(scene, scene.times[levels])
+def _density(film: Film, axes: Axes, scene: Scene, time_indices: np.ndarray) -> tuple[Move, list[Any]]:
+    grid, curves = crowd.densities(scene, scene.times[time_indices])
     height = 0.04 * crowd.density_axes(axes, scene, curves)
     (area,), (line,) = axes.fill(grid, 0 * grid, alpha=0.25, linewidth=0), axes.plot(grid, curves[0])
     movers = []
@@ -98,7 +98,7 @@ def _density(film: Film, axes: Axes, scene: Scene, levels: np.ndarray) -> tuple[
     legend(film, [(marker, name) for marker, name, _ in movers])
 
     def move(frame: int) -> None:
-        share = scene.times[levels[frame]] / scene.horizon
+        share = scene.times[time_indices[frame]] / scene.horizon
         outline = np.column_stack([np.r_[grid[0], grid, grid[-1]], np.r_[0, curves[frame], 0]])
         area.set(xy=outline, facecolor=TIME(share))
         line.set(ydata=curves[frame], color=TIME(share))

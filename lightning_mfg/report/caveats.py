@@ -1,10 +1,10 @@
 """What a page must say before its verdict, such as that the run is unfinished."""
 
 from lightning_mfg.report.markup import Html, tag
-from lightning_mfg.solution import Solution
+from lightning_mfg.report.subject import Subject
 
 
-def caveats(solution: Solution, run: str | None = None) -> list[Html]:
+def caveats(solution: Subject, run: str | None = None) -> list[Html]:
     """A box for each. `run` names the solution on a page that has several."""
     return [
         tag(

@@ -17,7 +17,7 @@ from lightning_mfg.report.caveats import caveats
 from lightning_mfg.report.gallery import gallery, write_file
 from lightning_mfg.report.markup import Html, document, table, tag
 from lightning_mfg.report.scene import Scene
-from lightning_mfg.solution import Solution
+from lightning_mfg.report.subject import Subject
 
 _BANDS = (
     "Curves are the mean of the runs, and bands reach 2 sample SD either side; on a logarithmic axis, above "
@@ -29,7 +29,7 @@ _LENGTHS = (
 )
 
 
-def write_comparison(solutions: list[Solution], out: Path) -> Path:
+def write_comparison(solutions: Sequence[Subject], out: Path) -> Path:
     """Write the page and return its path. `out` is a folder, or the page's own name if it ends in .html."""
     out = Path(out)
     named = out.suffix.lower() in (".html", ".htm")
@@ -60,11 +60,11 @@ def write_comparison(solutions: list[Solution], out: Path) -> Path:
     return page
 
 
-def _rank(solution: Solution) -> tuple[bool, bool]:
+def _rank(solution: Subject) -> tuple[bool, bool]:
     return not solution.metrics.get("converged"), not solution.mean(solution.game.horizon).isfinite().all()
 
 
-def _names(solutions: Sequence[Solution]) -> list[str]:
+def _names(solutions: Sequence[Subject]) -> list[str]:
     """Each run's folder, less the part that all share."""
     folders = [Path(solution.folder).resolve() for solution in solutions if solution.folder]
     if not folders or len(folders) < len(solutions):
@@ -74,7 +74,7 @@ def _names(solutions: Sequence[Solution]) -> list[str]:
     return [str(Path(*folder.parts[shared:])) for folder in folders]
 
 
-def _check(solutions: Sequence[Solution], names: Sequence[str], page: Path) -> None:
+def _check(solutions: Sequence[Subject], names: Sequence[str], page: Path) -> None:
     if not solutions:
         raise InputError("There are no runs to compare: give the folder of each.")
     for index, (solution, name) in enumerate(zip(solutions, names, strict=True)):

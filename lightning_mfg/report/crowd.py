@@ -19,10 +19,10 @@ _BINS = 200
 
 
 def snapshots(figure: FigureBase, scene: Scene) -> None:
-    axes, levels = figure.add_subplot(), _six_levels(scene)
+    axes, time_indices = figure.add_subplot(), _six_times(scene)
     if scene.dim == 1:
-        grid, curves = densities(scene, scene.times[levels])
-        for t, curve in zip(scene.times[levels], curves, strict=True):
+        grid, curves = densities(scene, scene.times[time_indices])
+        for t, curve in zip(scene.times[time_indices], curves, strict=True):
             axes.fill_between(grid, curve, color=TIME(t / scene.horizon), alpha=0.14, linewidth=0)
             axes.plot(grid, curve, color=TIME(t / scene.horizon))
         top = density_axes(axes, scene, curves)
@@ -31,12 +31,12 @@ def snapshots(figure: FigureBase, scene: Scene) -> None:
             if len(mark) == 1:
                 entries.append((axes.plot(mark[0], [0.04 * top], **style)[0], name))
     else:
-        x, y = (scene.coordinate(index)[levels, :300] for index in scene.shown)
-        for t, a, b in zip(scene.times[levels], x, y, strict=True):
+        x, y = (scene.coordinate(index)[time_indices, :300] for index in scene.shown)
+        for t, a, b in zip(scene.times[time_indices], x, y, strict=True):
             axes.scatter(a, b, s=dot_size(scene), color=TIME(t / scene.horizon), alpha=0.65, linewidths=0)
         entries = plane_axes(axes, scene)
     colors = ScalarMappable(Normalize(0, scene.horizon), TIME)
-    colorbar(figure, axes, colors, "time t", ticks=scene.times[levels])
+    colorbar(figure, axes, colors, "time t", ticks=scene.times[time_indices])
     legend(figure, entries)
 
 
@@ -114,7 +114,7 @@ def density_axes(axes: Axes, scene: Scene, curves: np.ndarray) -> float:
     return top
 
 
-def _six_levels(scene: Scene) -> np.ndarray:
+def _six_times(scene: Scene) -> np.ndarray:
     return np.unique(np.linspace(0, len(scene.times) - 1, 6).round().astype(int))
 
 
@@ -128,8 +128,8 @@ def _space_time(figure: FigureBase, scene: Scene) -> None:
     )
     for agent in range(min(24, x.shape[1])):
         axes.plot(scene.times, x[:, agent], y[:, agent], color=MUTED, alpha=0.45, linewidth=0.6, zorder=1)
-    for level in _six_levels(scene):
-        t, points = scene.times[level], (x[level, :120], y[level, :120])
+    for time_index in _six_times(scene):
+        t, points = scene.times[time_index], (x[time_index, :120], y[time_index, :120])
         color = TIME(t / scene.horizon)
         axes.plot(np.full_like(points[0], t), *points, "o", ms=3, mew=0, color=color, alpha=0.8, zorder=2)
     entries = landmarks.in_time(axes, scene, scene.shown)

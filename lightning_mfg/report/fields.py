@@ -12,7 +12,7 @@ from lightning_mfg.report.crowd import plane_axes, reference_line
 from lightning_mfg.report.scene import Scene
 from lightning_mfg.report.series import band, drawable, extent, finite
 from lightning_mfg.report.style import BLUE, INK, MUTED, colorbar, legend, symbol
-from lightning_mfg.solution import Solution
+from lightning_mfg.report.subject import Subject
 
 _CONTROL_TIMES = (0.0, 0.5, 0.99)
 
@@ -28,15 +28,15 @@ def value_error(figure: FigureBase, scene: Scene) -> None:
 
 
 def value_plane(figure: FigureBase, scene: Scene) -> None:
-    axes, level = figure.add_subplot(), len(scene.times) // 2
-    t, entries = scene.times[level], plane_axes(axes, scene)
+    axes, time_index = figure.add_subplot(), len(scene.times) // 2
+    t, entries = scene.times[time_index], plane_axes(axes, scene)
     points = _points(scene) * 2 // 3
     x, y = np.linspace(*axes.get_xlim(), points), np.linspace(*axes.get_ylim(), points)
     states = np.tile(drawable(scene.solution.mean(t)), (points**2, 1))
     states[:, scene.shown] = np.stack(np.meshgrid(x, y), -1).reshape(-1, 2)
     values = scene.ask(scene.solution, "value", t, states).reshape(points, points)
     _shade(figure, axes, x, y, values, f"value v at t = {t:.4g}", "viridis")
-    a, b = (scene.coordinate(index)[level, :300] for index in scene.shown)
+    a, b = (scene.coordinate(index)[time_index, :300] for index in scene.shown)
     axes.scatter(a, b, s=7, color="white", alpha=0.75, linewidths=0)
     legend(figure, entries)
 
@@ -104,7 +104,7 @@ def _grid(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     return times, np.linspace(*extent(scene.coordinate(scene.lead), 0.03), points)
 
 
-def _landscape(scene: Scene, source: Solution | Reference) -> np.ndarray:
+def _landscape(scene: Scene, source: Subject | Reference) -> np.ndarray:
     times, along = _grid(scene)
     return np.stack([scene.ask(source, "value", t, scene.line(t, along))[:, 0] for t in times], 1)
 
@@ -136,8 +136,10 @@ def _shade(
         low, high = extent(kept.clip(*extent(scale, 0.5)), 0)
     else:
         low, high = extent(kept, 0)
-    levels = np.asarray(MaxNLocator(16).tick_values(low, high))
-    beyond = ["neither", "min", "max", "both"][int(kept.min() < levels[0]) + 2 * int(kept.max() > levels[-1])]
-    shades = axes.contourf(x, y, np.ma.masked_invalid(values), levels, cmap=colors, extend=beyond)
+    contours = np.asarray(MaxNLocator(16).tick_values(low, high))
+    beyond = ["neither", "min", "max", "both"][
+        int(kept.min() < contours[0]) + 2 * int(kept.max() > contours[-1])
+    ]
+    shades = axes.contourf(x, y, np.ma.masked_invalid(values), contours, cmap=colors, extend=beyond)
     axes.grid(False)
-    colorbar(figure, axes, shades, label, ticks=levels[::2])
+    colorbar(figure, axes, shades, label, ticks=contours[::2])

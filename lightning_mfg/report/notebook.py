@@ -6,13 +6,13 @@ from lightning_mfg.problem.errors import InputError, require_choice
 from lightning_mfg.report.catalogue import ENTRIES
 from lightning_mfg.report.scene import Scene
 from lightning_mfg.report.style import MUTED, PANEL, SCREEN_DPI, NothingToDraw, Picture, shortened, styled
-from lightning_mfg.solution import Solution
+from lightning_mfg.report.subject import Subject
 
 _BY_NAME = {entry.name: entry for entry in ENTRIES}
 _VERDICTS = {True: ": converged", False: ": not converged", None: ""}
 
 
-def plot(solution: Solution, name: str | None = None) -> Figure:
+def plot(solution: Subject, name: str | None = None) -> Figure:
     """The figure of this name, or an overview of four. pyplot does not know it, so Jupyter shows it once."""
     figure = _overview(Scene([solution])) if name is None else _named(Scene([solution]), name)
     figure.set_dpi(SCREEN_DPI)

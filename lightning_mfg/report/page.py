@@ -9,13 +9,13 @@ from lightning_mfg.report.gallery import gallery, write_file
 from lightning_mfg.report.markup import document
 from lightning_mfg.report.scene import Scene
 from lightning_mfg.report.style import Picture
-from lightning_mfg.solution import Solution
+from lightning_mfg.report.subject import Subject
 
 _MAIN = ("snapshots", "paths", "mean", "value", "value_error", "diagonal", "controls")
 
 
 def write_report(
-    solution: Solution, folder: Path, *, reference: Reference | None = None
+    solution: Subject, folder: Path, *, reference: Reference | None = None
 ) -> dict[str, Picture]:
     """Write report.html and figures/ into `folder`, and return the main figures, for TensorBoard.
 

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 
 from lightning_mfg.evaluation.estimate import own_stream
+from lightning_mfg.method.paths import Paths
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Reference
 from lightning_mfg.report.history import Curve, read_history
 from lightning_mfg.report.series import drawable, extent, finite, mean_and_sd
 from lightning_mfg.report.style import symbol
-from lightning_mfg.solution import Paths, Solution
+from lightning_mfg.report.subject import Subject
 
 _STREAM, _MOST_TIMES = 7, 101
 
@@ -26,7 +27,7 @@ class Scene:
     """
 
     def __init__(
-        self, solutions: Sequence[Solution], reference: Reference | None = None, folder: Path | None = None
+        self, solutions: Sequence[Subject], reference: Reference | None = None, folder: Path | None = None
     ) -> None:
         self.solutions, self.solution, self.game = solutions, solutions[0], solutions[0].game
         self.dim, self.horizon = self.game.state_dim, self.game.horizon
@@ -52,11 +53,11 @@ class Scene:
 
     @cached_property
     def times(self) -> np.ndarray:
-        return self._levels * self.horizon / (len(self.paths.t) - 1)
+        return self._time_indices * self.horizon / (len(self.paths.t) - 1)
 
     def coordinate(self, index: int) -> np.ndarray:
         """One coordinate of the paths, (times, n)."""
-        return drawable(self.paths.z[:, :, index])[self._levels]
+        return drawable(self.paths.z[:, :, index])[self._time_indices]
 
     def name(self, index: int) -> str:
         return symbol("z", index, self.dim)
@@ -99,7 +100,7 @@ class Scene:
         """The mean and SD of each coordinate at time 0."""
         return mean_and_sd(drawable(self.solution.population(0.0)))
 
-    def ask(self, source: Solution | Reference, what: str, t: float, *z: np.ndarray) -> np.ndarray:
+    def ask(self, source: Subject | Reference, what: str, t: float, *z: np.ndarray) -> np.ndarray:
         """A solution's or the reference's `value`, `control` or `mean`, with one row for each state."""
         states = [torch.from_numpy(x).to(self._like.dtype) for x in z]
         with torch.no_grad():
@@ -123,7 +124,7 @@ class Scene:
         return extent(finite(np.concatenate(values + [mark[:, index] for _, mark in self.landmarks])), 0.05)
 
     @cached_property
-    def _levels(self) -> np.ndarray:
+    def _time_indices(self) -> np.ndarray:
         count = len(self.paths.t)
         return np.linspace(0, count - 1, min(count, _MOST_TIMES)).round().astype(int)
 

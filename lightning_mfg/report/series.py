@@ -30,7 +30,7 @@ def finite(values: np.ndarray) -> np.ndarray:
 
 
 def extent(values: np.ndarray, margin: float = 0.08) -> tuple[float, float]:
-    """An interval, never empty, that holds the values but for a few strays."""
+    """An interval, never empty, that holds the values but for a few outliers."""
     low, high = np.quantile(finite(values), [0.001, 0.999])
     size = max(abs(low), abs(high))
     pad = margin * (high - low) if high - low > 1e-9 * size else 0.05 * size or 1.0

@@ -1,1 +1,1 @@
-"""The Lightning application."""
+"""The Lightning application: the module, the data module, callbacks and checkpoints."""

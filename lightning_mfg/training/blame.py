@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from lightning_mfg.method.iteration import PolicyIteration
@@ -35,8 +34,12 @@ class Blame:
         if not self._healthy() and (fault := on_any_rank(describe(watch, game), self.method.ranks)):
             raise InputError(f"In the first simulation of the crowd, before any training, {fault}")
 
-    def in_losses(self) -> AbstractContextManager[None]:
+    def in_draw(self) -> AbstractContextManager[None]:
         return self._next_half(self._in_losses)
+
+    def in_losses(self) -> AbstractContextManager[None]:
+        """The same half as the draw before it."""
+        return watching(self.method.game, self._in_losses)
 
     def in_move(self) -> AbstractContextManager[None]:
         return self._next_half(self._in_move)
@@ -78,8 +81,4 @@ def describe(watch: Watch, game: PlacedGame, methods: Iterable[str] | None = Non
 
 def on_any_rank(found: str | None, ranks: Ranks) -> str | None:
     """What the first rank to have found something found."""
-    if ranks.size == 1:
-        return found
-    gathered: list[str | None] = [None] * ranks.size
-    dist.all_gather_object(gathered, found)
-    return next(filter(None, gathered), None)
+    return next(filter(None, ranks.gather(found)), None)

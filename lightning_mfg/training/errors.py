@@ -1,17 +1,22 @@
-"""The ways in which a run ends early, other than bad input."""
+"""The ways in which a run ends early, other than bad input.
 
-import difflib
-from collections.abc import Iterable, Iterator
+Messages here name an argument of the module or the Trainer in backticks, as in `learning_rate`.
+"""
+
+import errno
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from lightning_mfg.problem.errors import InputError
-
-ROOT_FLAG = "--trainer.default_root_dir"
+_NO_ROOM = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", None)}
 
 
 class FitError(RuntimeError):
     """A run that cannot go on: a number is not finite, a file cannot be written, or a rank is gone."""
+
+
+class NotFinite(FitError):
+    """All ranks raise this together."""
 
 
 class Stopped(BaseException):
@@ -32,24 +37,15 @@ def writing(path: Path | str) -> Iterator[None]:
         cause = error if isinstance(error, OSError) else error.__context__
         if isinstance(error, FitError) or not isinstance(cause, OSError):
             raise
-        raise FitError(
-            f"Cannot write {path}: {cause.strerror or cause}. Free some space there, or set "
-            f"{ROOT_FLAG} to a folder that can be written. Earlier checkpoints are intact."
-        ) from None
+        raise FitError(f"Cannot write {path}: {cause.strerror or cause}. {_fix(cause.errno)}") from None
 
 
-@contextmanager
-def placed_by(flag: str) -> Iterator[None]:
-    """For a command whose files go where `flag` says: an error about a folder then names that flag."""
-    try:
-        yield
-    except (InputError, FitError) as error:
-        error.args = (str(error).replace(ROOT_FLAG, flag),)
-        raise
-
-
-def suggestion(word: str, known: Iterable[str], otherwise: str) -> str:
-    """The fix for a name that is not known: the nearest one that is, if any is near."""
-    by_lower_case = {name.lower(): name for name in known}
-    near = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.8 if len(word) > 5 else 0.65)
-    return f"did you mean {by_lower_case[near[0]]}?" if near else otherwise
+def _fix(number: int | None) -> str:
+    elsewhere = "set `default_root_dir` to a folder that can be written."
+    if number in _NO_ROOM:
+        return f"Free some space there, or {elsewhere} Earlier checkpoints are intact."
+    if number in (errno.EACCES, errno.EPERM):
+        return f"Check the folder's permissions, or {elsewhere}"
+    if number in (errno.ENOTDIR, errno.EEXIST):
+        return f"A file stands where a folder is needed: move it, or {elsewhere}"
+    return f"Check the path, or {elsewhere}"

@@ -1,174 +1,290 @@
 """The LightningModule: three networks, and Algorithm 1 as its training step."""
 
-import math
-import time
-from typing import Any
+import os
+import warnings
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningModule
-from torch import Tensor
-from torch.optim import Optimizer
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.trainer.states import TrainerFn
+from torch import Tensor, nn
 
-from lightning_mfg.evaluation.estimate import own_stream
+from lightning_mfg.games.description import require_game
 from lightning_mfg.method.iteration import PolicyIteration
-from lightning_mfg.method.networks import NAMES, Networks
-from lightning_mfg.method.optimizers import make_optimizers, make_schedules
-from lightning_mfg.problem.differences import Unseen
-from lightning_mfg.problem.errors import InputError
-from lightning_mfg.problem.placed import full_precision
-from lightning_mfg.problem.snapshot import Points, take_snapshot, times
-from lightning_mfg.problem.watch import Watch
+from lightning_mfg.method.networks.own_body import checked_bodies
+from lightning_mfg.method.networks.trio import NAMES, Networks
+from lightning_mfg.method.objective import Batch
+from lightning_mfg.method.optimizers import make_optimizers, make_schedules, set_rates
+from lightning_mfg.problem.game import Game
+from lightning_mfg.problem.precision import full_precision
+from lightning_mfg.solution import Solution
+from lightning_mfg.training import private
+from lightning_mfg.training.arguments import given_settings
 from lightning_mfg.training.blame import Blame
-from lightning_mfg.training.checkpoint import KEY, SNAPSHOT
-from lightning_mfg.training.data import CrowdDataModule
-from lightning_mfg.training.plan import Plan
-
-_MOST_ROUNDING = 0.05
-_SNAPSHOT_STREAM = 101
+from lightning_mfg.training.callbacks.guard import Guard
+from lightning_mfg.training.checkpoints.io import use_safe_checkpoints
+from lightning_mfg.training.checkpoints.plain_state import make_plain, restore_types
+from lightning_mfg.training.checkpoints.saved import DATA_KEY, KEY, SNAPSHOT, Saved, open_checkpoint
+from lightning_mfg.training.datamodule import CrowdDataModule, crowd_of
+from lightning_mfg.training.finite import require_finite_state, require_resolvable
+from lightning_mfg.training.run_state import RunState
+from lightning_mfg.training.same_problem import require_same, require_same_game, snapshot_of
+from lightning_mfg.training.scaling import one_scaler_update, scaler_of
 
 
 class MeanFieldModule(LightningModule):
-    """Descends on the value θ and the control α, and ascends on the test functions η.
+    """Finds a game's equilibrium: descent on the value θ and the control α, ascent on the test functions η.
 
-    `global_step` counts policy iterations, however many optimizer steps each one takes.
+    Fit it with a `CrowdDataModule`. The Trainer's `max_steps` and `global_step` count policy iterations. A
+    setting that is left out is the recipe's, or at a resume the checkpoint's.
 
-    Attributes:
-        unseen: What the contract check left to differences.
-        scoring_watch: Sees the game's results in the last scores and the verdict.
+    Args:
+        game: The game.
+        recipe: The set of defaults: fast (the default), or paper for the published settings.
+        time_steps: Steps N into which the horizon is cut. Default: 100.
+        network: Kind of networks: structured, plain or shaped. Default: structured; paper: plain.
+        width: Units in a hidden layer. Default: 64; paper: 104 up to d = 2, and 1008 above.
+        depth: Hidden layers. Default: 3; paper: 6.
+        value_body: Your own module for the value, from rows (t, z) to (n, 1). Default: none.
+        control_body: Your own module for the control, from rows (t, z) to (n, m). Default: none.
+        test_functions: Number r of test functions in the weak loss. Default: 128; paper: 1200.
+        test_scale: Highest frequency c of the test functions. Default: 10.
+        test_spacing: Their frequencies: even, from 1 to c, or printed, 1 + (j - 1) c. Default: even.
+        residual: Step behind the residual: mirrored or euler. Default: mirrored; paper: euler.
+        residual_step: Length of a mirrored step, in time steps. Default: 0.125; 1 in fp16 and 2 in bf16.
+        weak_weight: Weight of the weak loss in the value's loss. Default: 0.1; paper: 1.
+        pointwise_weight: Weight of the loss on each point's residual. Default: 1; paper: 0.
+        slope_weight: Weight of the loss on the residual's slope in z. Default: 0.5; paper: 0.
+        exploration: How far training points leave the crowd, in its spreads. Default: 0.4; paper: 0.
+        optimizer: One of soap, adam and rmsprop. Default: soap; paper: rmsprop.
+        learning_rate: Highest rate of the value and the control. Default: 0.015; paper: 0.003 / sqrt(d).
+        test_learning_rate: Highest rate of the test functions. Default: 0.004; paper: 0.03 / sqrt(d).
+        inner_steps: Steps J of the value and the control in an iteration. Default: 1; paper: 2.
+        test_steps: Steps K of the test functions in an iteration. Default: 1.
+        joint_step: Whether one forward pass serves all three networks. Default: true; paper: false.
+        damping: Multiplies the memory of the crowd's statistics; 0 is none. Default: 1; paper: 0.
+        grid_reference: Score against a solution on a grid, in one or two dimensions. Default: false.
+        report: Draw report.html in the Trainer's `log_dir` after a fit. Default: false.
     """
 
+    crowd: CrowdDataModule
     method: PolicyIteration
     blame: Blame
 
-    def __init__(self, plan: Plan, data: CrowdDataModule, unseen: dict[str, Unseen]) -> None:
+    def __init__(
+        self,
+        game: Game,
+        *,
+        recipe: str | None = None,
+        time_steps: int | None = None,
+        network: str | None = None,
+        width: int | None = None,
+        depth: int | None = None,
+        value_body: nn.Module | None = None,
+        control_body: nn.Module | None = None,
+        test_functions: int | None = None,
+        test_scale: float | None = None,
+        test_spacing: str | None = None,
+        residual: str | None = None,
+        residual_step: float | None = None,
+        weak_weight: float | None = None,
+        pointwise_weight: float | None = None,
+        slope_weight: float | None = None,
+        exploration: float | None = None,
+        optimizer: str | None = None,
+        learning_rate: float | None = None,
+        test_learning_rate: float | None = None,
+        inner_steps: int | None = None,
+        test_steps: int | None = None,
+        joint_step: bool | None = None,
+        damping: float | None = None,
+        grid_reference: bool | None = None,
+        report: bool | None = None,
+        **unknown: Any,
+    ) -> None:
+        given = given_settings("MeanFieldModule", locals(), unknown)
         super().__init__()
         self.automatic_optimization = False
-        self.plan, self.data, self.unseen = plan, data, unseen
-        self.scoring_watch = Watch()
-        self.networks = Networks(plan.game, plan.settings).to(plan.dtype)
-        self.iterations = plan.saved.iterations if plan.saved else 0
-        self._born = time.monotonic() - (plan.saved.record["seconds"] if plan.saved else 0)
+        self.game, self.grid_reference, self.report = require_game(game), bool(grid_reference), bool(report)
+        self.state = RunState(game, recipe, given)
+        self.networks = Networks(game, self.state.settings, checked_bodies(game, value_body, control_body))
+        self.save_hyperparameters(given | ({"recipe": recipe} if recipe else {}))
 
-    @property
-    def seconds(self) -> float:
-        """The time spent on this run, over all of its resumes."""
-        return time.monotonic() - self._born
+    # Algorithm 1
 
-    def setup(self, stage: str) -> None:
-        game = self.data.buffer.game
-        game.unseen, game.watch = self.unseen, self.scoring_watch if stage == "validate" else None
-
-    def training_step(self, *_: Any) -> dict[str, Tensor]:
-        method = self.method
+    def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
+        """One policy iteration, on the batch that the data module drew from its buffer."""
         latest: dict[str, Tensor] = {}
-        with self.blame.in_losses():
-            batch = method.draw()
-            for stage in method.stages:  # Policy evaluation, policy improvement, the test functions' ascent.
-                losses = method.losses(batch, stage)
-                self._step(losses)
-                latest |= {name: loss.detach() for name, loss in losses.items()}
-        with self.blame.in_move():
-            method.move(batch, self.iterations)  # The random map, under the new control.
-        self._end_iteration()
-        return latest
-
-    def validation_step(self, *_: Any) -> None:
-        """The scores are a callback's, whose hooks run outside autocast."""
-
-    def configure_optimizers(self) -> Any:
-        self._optimizers = make_optimizers(self.networks, self.plan.settings)
-        self._schedules = make_schedules(self._optimizers, self.networks, self.plan.settings)
-        self._base_rates = [list(schedule.base_lrs) for schedule in self._schedules]
-        return list(self._optimizers.values()), self._schedules
-
-    def on_train_start(self) -> None:
-        self.method = PolicyIteration(self.networks, self.data.buffer)
-        self.method.iteration, self.blame = self.iterations, Blame(self.method)
-        self.data.start_stream(self.iterations)
-        if self.plan.saved is None:
-            self.blame.start()
-        checked = self.plan.saved and self.plan.saved.record["precision"] == self.plan.precision
-        if not checked and (advice := self.rounding_advice()):
-            raise InputError(advice)
-        # A checkpoint restores its own learning rates, and a resume may have asked for others.
-        for schedule, bases in zip(self._schedules, self._base_rates, strict=True):
-            schedule.base_lrs = bases
-            for group, base, factor in zip(
-                schedule.optimizer.param_groups, bases, schedule.lr_lambdas, strict=True
-            ):
-                group["initial_lr"], group["lr"] = base, base * factor(self.iterations)
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = self.plan.record() | {"seconds": self.seconds, "metrics": {}}
-        if self.trainer.is_global_zero:
-            checkpoint[KEY][SNAPSHOT] = self.snapshot()
-
-    @torch.no_grad()
-    def snapshot(self) -> dict[str, Any]:
-        """What the game returns at some of the particles, of all times, and at their controls."""
-        buffer, scales, shares = self.data.buffer, self.networks.scales, times(self.plan.game)
-        game, n = buffer.game, len(shares)
-        with own_stream(game.device, _SNAPSHOT_STREAM), full_precision(game.device):
-            table = buffer.sample(max(2, n // 4))
-            level = (shares[:, 0] * buffer.steps).round().long().to(game.device)
-            z = table[level, torch.arange(n, device=game.device) % table.shape[1]].to(self.device)
-            u = self.networks.control((game.horizon * shares).to(z), z)
-        return take_snapshot(self.plan.game, Points(z, u, scales.state, scales.control))
-
-    def learning_rates(self) -> dict[str, float]:
-        return {name: self._optimizers[name].param_groups[0]["lr"] for name in NAMES}
-
-    @property
-    def scaler(self) -> torch.amp.GradScaler | None:
-        return getattr(self.trainer.precision_plugin, "scaler", None)
-
-    def rounding_advice(self) -> str | None:
-        """Where this precision cannot resolve one step, what is lost and what to do."""
-        settings, horizon = self.plan.settings, self.plan.game.horizon
-        step = settings.residual_step * horizon / settings.time_steps
-        states, value = (float(share) for share in self.networks.scales.rounding(horizon, step))
-        # Scales that are not finite have another cause.
-        if not (math.isfinite(states + value) and max(states, value) > _MOST_ROUNDING):
-            return None
-        what, fix = (
-            ("states", "shift the states") if states >= value else ("value", "take constants off the costs")
-        )
-        double = self.plan.dtype == torch.float64
-        return (
-            f"{'fp64' if double else 'fp32'} cannot resolve a step of this game: rounding in the {what} is "
-            f"{max(states, value):.0%} of one step's change, because of a large distance from zero. "
-            + (f"Restate the game: {fix}." if double else f"Use --trainer.precision 64-true, or {fix}.")
-        )
-
-    def _step(self, losses: dict[str, Tensor]) -> None:
-        together, scaler = _Together([self._optimizers[name] for name in losses]), self.scaler
-        # Autocast would reach into the backward pass, and halve the layers that were kept in fp32.
-        with full_precision(self.device):
-            if scaler is None:
-                self.method.set_gradients(losses)
-                together.step()
-            else:
-                # The gradients are the ranks' mean, so all ranks see an overflow and skip the stage.
-                self.method.set_gradients(losses, scaler.scale)
-                scaler.step(together)  # type: ignore[arg-type]
-                scaler.update()
-
-    def _end_iteration(self) -> None:
+        with self.crowd.iteration():
+            # Policy evaluation (θ) and improvement (α) J times, then the test functions' ascent (η) K times.
+            for number, stage in enumerate(stages := self.method.stages, 1):
+                with self.blame.in_losses():
+                    losses = self.method.losses(batch, stage)
+                    latest |= self._step_networks(losses, ends_iteration=number == len(stages))
+            # The random map moves the particles, under the improved control.
+            with self.blame.in_move():
+                self.crowd.refresh(batch, self.method.control)
+                self.method.end_iteration(batch)
         for schedule in self._schedules:
             schedule.step()
-        self.iterations += 1
-        progress = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
-        progress.increment_ready()
-        progress.increment_completed()
+        self._record(latest)
+        return latest
 
+    def _step_networks(self, losses: dict[str, Tensor], ends_iteration: bool) -> dict[str, Tensor]:
+        """Step each network on the gradient of its own loss. Gives the losses' means over the ranks."""
+        every: Any = self.optimizers()
+        optimizers = [every[NAMES.index(name)] for name in losses]
+        strategy = self.trainer.strategy
+        # DDP's reducer expects one backward pass a step, so the gradients are averaged by hand. Autocast
+        # would reach into the backward pass, and halve the layers that were kept in fp32.
+        with getattr(strategy, "block_backward_sync", nullcontext)(), full_precision(self.device):
+            for optimizer, (name, loss) in zip(optimizers, losses.items(), strict=True):
+                optimizer.zero_grad()
+                weights = self.networks.used_weights(name)
+                self.manual_backward(loss, inputs=weights, retain_graph=optimizer is not optimizers[-1])
+            means = self.method.average_gradients(losses)
+            for optimizer in one_scaler_update(scaler_of(self.trainer), optimizers):
+                if ends_iteration and optimizer is optimizers[-1]:
+                    optimizer.step()
+                else:  # The same step, but `global_step` does not count it.
+                    strategy.optimizer_step(optimizer.optimizer, lambda: None)
+        return means
 
-class _Together:
-    """A stage's optimizers as one, so that the scaler steps all of them or none."""
+    def _record(self, losses: dict[str, Tensor]) -> None:
+        state = self.state
+        state.advance({f"loss/{name}": loss for name, loss in losses.items()})
+        for name, loss in state.losses.items():
+            self.log(name, loss, batch_size=1)
+        self.log("step", float(state.iterations), batch_size=1)  # The loggers' axis, which else starts at 0.
+        if state.finished and self.trainer.max_steps < 0:
+            self.trainer.should_stop = True
 
-    def __init__(self, optimizers: list[Optimizer]) -> None:
-        self.optimizers = optimizers
-        self.param_groups = [group for optimizer in optimizers for group in optimizer.param_groups]
+    def validation_step(self, *_: Any) -> None:
+        """The scores are those of the `Scores` callback."""
 
-    def step(self) -> None:
-        for optimizer in self.optimizers:
-            optimizer.step()
+    def configure_optimizers(self) -> Any:
+        optimizers = make_optimizers(self.networks, self.state.settings)
+        self._schedules = make_schedules(optimizers, self.networks, self.state.settings)
+        return list(optimizers.values()), self._schedules
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [] if Guard.among(self.trainer) else [Guard()]
+
+    # The result
+
+    def solution(self) -> Solution:
+        """The equilibrium as it stands, on the CPU. Further training does not change it."""
+        return self.state.solution(self.networks)
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: str | os.PathLike[str], game: Game | None = None, **arguments: Any
+    ) -> Self:
+        """The module of a checkpoint, on the CPU. No code from the file is run.
+
+        Give the `game` unless it is built in, and any `value_body` or `control_body` that the run had.
+        """
+        for name in ("map_location", "weights_only", "strict"):  # Lightning's: here they have one answer.
+            arguments.pop(name, None)
+        saved = open_checkpoint(checkpoint_path, "checkpoint_path")
+        module = cls(
+            saved.game(game), **{"recipe": saved.record["recipe"], **saved.given("model"), **arguments}
+        )
+        module._adopt(saved)
+        module.load_state_dict(saved.contents["state_dict"])
+        module.state.standing = saved.standing(module.game)
+        for caveat in module.state.standing.caveats().values():
+            warnings.warn(caveat, stacklevel=2)
+        return module
+
+    # Before and after the iterations
+
+    def setup(self, stage: str) -> None:
+        self.crowd = crowd_of(self.trainer, self.game)
+        use_safe_checkpoints(self.trainer)
+        self._settle()
+        require_same_game(self.trainer, self.game)
+
+    def _settle(self) -> None:
+        """Join the settings of the module, the data module and the Trainer."""
+        self.state.settle(self.trainer, self.crowd.given)
+        self.networks.to(self.state.dtype)
+
+    def on_fit_start(self) -> None:
+        if not self.trainer.ckpt_path:
+            self.state.iterations = self.trainer.global_step
+        self._start()
+        if self.state.precision_is_new:
+            require_resolvable(self.networks, self.state.settings)
+        self.trainer.should_stop |= self.state.finished
+
+    def on_validation_start(self) -> None:
+        if self.trainer.state.fn == TrainerFn.VALIDATING:
+            self._start()
+
+    def _start(self) -> None:
+        state = self.state
+        require_same(self.trainer, state.facts(self.networks))
+        with torch.inference_mode(False), torch.enable_grad():
+            self.blame = self.crowd.start(self.networks, state)
+        self.method = self.blame.method
+
+    def on_train_start(self) -> None:
+        # A checkpoint restores its own learning rates, and a resume may have asked for others.
+        set_rates(self._schedules, self.state.settings, self.state.iterations)
+        # Lightning may end an epoch before the first step of a resume, and a callback then looks for a loss.
+        self.trainer.callback_metrics.update(self.state.losses)
+
+    def teardown(self, stage: str) -> None:
+        self.state.shards = self.crowd.all_shards_if_small()
+        self._handing_over = private.in_launched_copy(self.trainer)
+        if (
+            self.report
+            and stage == "fit"
+            and (folder := self.trainer.log_dir)
+            and self.trainer.is_global_zero
+        ):
+            from lightning_mfg.report.page import write_report
+
+            write_report(self.solution(), Path(folder))
+
+    # Checkpoints
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        require_finite_state(self.blame, scaler_of(self.trainer))
+        checkpoint[DATA_KEY] = checkpoint.pop(type(self.crowd).__qualname__)
+        if self.trainer.is_global_zero:
+            make_plain(checkpoint)
+            snapshot = snapshot_of(self.networks, self.crowd.buffer)
+            checkpoint[KEY] = self.state.record(self.networks) | {SNAPSHOT: snapshot}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._adopt(saved := Saved(Path(str(self.trainer.ckpt_path)), checkpoint))
+        if self.trainer.state.fn == TrainerFn.FITTING:
+            saved.require_resumable(self.game)
+        self._settle()
+        restore_types(checkpoint)
+        checkpoint[type(self.crowd).__qualname__] = checkpoint[DATA_KEY] | {"shards": saved.shards}
+
+    def _adopt(self, saved: Saved) -> None:
+        """Become the module that wrote a checkpoint, ready for its weights."""
+        saved.bodies = self.networks.bodies
+        self.state.adopt(saved)
+        with torch.random.fork_rng([]):
+            self.networks = Networks(self.game, self.state.settings, saved.bodies).to(self.state.dtype)
+
+    # Under ddp_spawn and ddp_notebook only a state dict returns to the user's process. The rest goes with it.
+
+    _handing_over = False
+
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        weights = super().state_dict(*args, **kwargs)
+        return weights | {KEY: self.state.without_weights(self.networks)} if self._handing_over else weights
+
+    def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
+        if KEY in state_dict:
+            rest, state_dict = state_dict[KEY], {key: x for key, x in state_dict.items() if key != KEY}
+            self._adopt(Saved(Path("the result of rank 0"), rest | {"state_dict": state_dict}))
+        return super().load_state_dict(state_dict, *args, **kwargs)

@@ -17,7 +17,7 @@ from lightning_mfg.evaluation.accuracy.smoothness import Smoothness
 from lightning_mfg.evaluation.accuracy.starts import Starts
 from lightning_mfg.evaluation.accuracy.timeline import Timeline
 from lightning_mfg.evaluation.estimate import new_seed, own_stream, with_slope
-from lightning_mfg.method.sampling import signs
+from lightning_mfg.method.crowd.sampling import signs
 from lightning_mfg.problem.population import Crowd
 
 # (t, z, u, noise, step) → a cost per unit of time, as `Learnt.residual` in a given crowd.
@@ -50,7 +50,7 @@ class Paths:
         self.first_noise = signs(game, len(starts.z), game.noise_dim)
         self.signs = self._copied(signs(game, repeats * len(starts.z), game.noise_dim))
         self.began, points = starts.t.repeat_interleave(repeats * self.copies, 0), starts.z[:, None]
-        self.reach = math.sqrt(game.horizon / learnt.levels)
+        self.reach = math.sqrt(game.horizon / learnt.time_steps)
         if learnt.controls_noise:
             shock = self.reach * game.shock(
                 game.diffusion(starts.t, starts.z, starts.u, crowd), self.first_noise

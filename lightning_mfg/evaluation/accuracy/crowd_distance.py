@@ -32,7 +32,7 @@ class CrowdDistance:
         self.sampling = variances / self.size * 2 / solved.counts  # Mirrored pairs count as one draw.
 
     def squares(self, pair: list[Outcome]) -> Tensor:
-        """The squared relative error at each level."""
+        """The squared relative error at each grid time."""
         first, second = (self.outlines - each.outlines for each in pair)
         products, noise = (first * second).sum(2) / self.size, (first - second).square().sum(2) / self.size
         # The replicates' noise is spread over the components, and so averages out in many dimensions.

@@ -15,7 +15,7 @@ from lightning_mfg.evaluation.accuracy.feedback import Replicate
 from lightning_mfg.evaluation.accuracy.learnt import Learnt
 from lightning_mfg.evaluation.accuracy.norms import Norms, relative
 from lightning_mfg.evaluation.accuracy.partner_bias import partner_bias
-from lightning_mfg.evaluation.accuracy.sampled_times import sampled_levels
+from lightning_mfg.evaluation.accuracy.sampled_times import sampled_indices
 from lightning_mfg.evaluation.accuracy.smoothness import smoothness_of
 from lightning_mfg.evaluation.accuracy.starts import Starts
 from lightning_mfg.evaluation.accuracy.timeline import Timeline
@@ -59,9 +59,11 @@ class Assessment:
         budget = budget_for(solved.settings, max(solved.game.state_dim, solved.game.control_dim))
         self.learnt = learnt = Learnt(solved, budget.partners)
         smoothness = smoothness_of(learnt)
-        self.timeline = Timeline(learnt, sampled_levels(learnt, budget.times), budget.steps, smoothness.rough)
+        self.timeline = Timeline(
+            learnt, sampled_indices(learnt, budget.times), budget.steps, smoothness.rough
+        )
         work = self.timeline.steps / budget.steps * (1 + learnt.controls_noise + 3 * learnt.pairs_in_value)
-        work *= max(1, len(self.timeline.levels) / budget.times)
+        work *= max(1, len(self.timeline.time_indices) / budget.times)
         budget = with_more_work(budget, work * math.sqrt(smoothness.noises / 2))
         self.partner_bias = partner_bias(learnt)
         if self.partner_bias > _NONLINEAR:
@@ -104,6 +106,6 @@ class Assessment:
             ),
             float(self.crowd.sampling.mean().sqrt()),
             self.partner_bias,
-            self.timeline.stiffness * self.learnt.game.horizon / self.learnt.levels,
+            self.timeline.stiffness * self.learnt.game.horizon / self.learnt.time_steps,
             float(self.magnified / self.control_unit),
         )

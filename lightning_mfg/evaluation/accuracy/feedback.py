@@ -30,7 +30,7 @@ _HARMLESS = 5e-3  # So much of the control may hide in a slow change of the crow
 # The share of a change that comes back through the crowd: from which a slow change is looked for, and from
 # which it is held to be there.
 _SUSPECT, _MAGNIFYING = 0.25, 0.6
-_DOUBT = 1.1  # The regression and the time steps lose about a tenth of K. That counts only near 1.
+_MARGIN = 1.1  # The regression and the time steps lose about a tenth of K. That counts only near 1.
 
 
 class Outcome(NamedTuple):
@@ -90,7 +90,7 @@ class Replicate:
             # A trial that repeats the earlier ones would show only the noise of their differences.
             left = _add(left, trials, _least_squares(-tried, 0 * tried, regression.vector(left)))
             magnifies = len(trials) > 1 and echo > _MAGNIFYING
-            self.magnified = _with_doubt(tried, returned, wanted, echo) if magnifies else 0.0
+            self.magnified = _with_margin(tried, returned, wanted, echo) if magnifies else 0.0
             rest, enough = regression.vector(left).norm(), _SOLVED * self.starts.norm(error)
             may_hide = echo > _SUSPECT and _MOST_GAIN * rest > max(enough, _HARMLESS * size)
             if not may_hide and gain * rest <= max(enough, _NEGLIGIBLE * size):
@@ -126,9 +126,9 @@ def _echo(tried: Tensor, returned: Tensor) -> float:
     return float(2 * returned.norm() / tried.norm()) if first else largest
 
 
-def _with_doubt(tried: Tensor, returned: Tensor, wanted: Tensor, echo: float) -> float:
+def _with_margin(tried: Tensor, returned: Tensor, wanted: Tensor, echo: float) -> float:
     """The size of x, if K is as much stronger than it seems as it may be."""
-    stronger = min(_DOUBT, max(1.0, (1 - 1 / _MOST_GAIN) / echo)) * returned
+    stronger = min(_MARGIN, max(1.0, (1 - 1 / _MOST_GAIN) / echo)) * returned
     amounts = _least_squares(tried - stronger, tried / (4 * _MOST_GAIN), wanted)
     return float((tried @ tried.new_tensor(amounts)).norm())
 

@@ -13,8 +13,8 @@ from lightning_mfg.evaluation.accuracy.neighbours import line_of_neighbours, spr
 from lightning_mfg.evaluation.accuracy.timeline import Timeline
 from lightning_mfg.evaluation.accuracy.uneven_crowd import UnevenCrowd
 from lightning_mfg.evaluation.estimate import locate, new_seed, own_stream
+from lightning_mfg.method.crowd.sampling import stratified_starts
 from lightning_mfg.method.paths import rows_at_once
-from lightning_mfg.method.sampling import stratified_starts
 from lightning_mfg.problem.placed import PlacedGame
 
 # A change of the control: (t, the whole crowd's states) → (n, m).
@@ -38,7 +38,7 @@ def outline(z: Tensor) -> Tensor:
 
 
 class FreshCrowd(NamedTuple):
-    """The crowd, and its `outline` at each of the particles' levels, (N + 1, 4, d)."""
+    """The crowd, and its `outline` at each of the particles' grid times, (N + 1, 4, d)."""
 
     crowd: UnevenCrowd
     outlines: Tensor
@@ -68,7 +68,7 @@ class CrowdSimulation:
         columns = (
             torch.arange(kept if learnt.uses_partners else 1, device=t.device) % learnt.particles.shape[1]
         )
-        agents = learnt.particles[(t * (learnt.levels / self.game.horizon)).round().long(), columns]
+        agents = learnt.particles[(t * (learnt.time_steps / self.game.horizon)).round().long(), columns]
         means = learnt.crowd.mean(t), learnt.crowd.control_mean(t)
         crowd = UnevenCrowd(self.times, *means, agents, self.budget.partners)
         for _ in range(_PASSES):
@@ -76,8 +76,8 @@ class CrowdSimulation:
             if not crowd.looked_ahead:
                 break
         crowd.known_until = math.inf
-        levels = torch.linspace(0, self.game.horizon, learnt.levels + 1, device=t.device, dtype=t.dtype)
-        row, share = locate(self.times[::2].contiguous(), levels)
+        grid = torch.linspace(0, self.game.horizon, learnt.time_steps + 1, device=t.device, dtype=t.dtype)
+        row, share = locate(self.times[::2].contiguous(), grid)
         return FreshCrowd(crowd, torch.lerp(outlines[row], outlines[row + 1], share[:, None, None]))
 
     def _march(self, crowd: UnevenCrowd, change: Change | None) -> Tensor:

@@ -111,7 +111,7 @@ class Hamiltonian:
     def _diffusion(self, crowd: Crowd, u: Tensor, bend: Tensor) -> Tensor:
         """The last term: v's part from mirrored steps, and the excess's to first order."""
         learnt, game, t, z = self.learnt, self.learnt.game, self.t, self.z
-        sigma, step = game.diffusion(t, z, u, crowd), _CURVATURE_STEP * game.horizon / learnt.levels
+        sigma, step = game.diffusion(t, z, u, crowd), _CURVATURE_STEP * game.horizon / learnt.time_steps
         shocks = game.shock(sigma, learnt.balanced_noise(self.first_noise, 0, _MOST_NOISES))
         points = z + math.sqrt(step) * torch.cat([shocks, -shocks])
         values = learnt.value(t.repeat(len(points), 1), points.flatten(0, 1)).view(len(points), -1)

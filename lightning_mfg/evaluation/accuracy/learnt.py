@@ -33,13 +33,13 @@ class Learnt:
 
     def __init__(self, solved: Equilibrium, partners: int) -> None:
         self.solved, self.game, self.particles = solved, solved.game, solved.particles
-        game, scales, self.levels = self.game, solved.networks.scales, solved.settings.time_steps
+        game, scales, self.time_steps = self.game, solved.networks.scales, solved.settings.time_steps
         self.crowd = copy.copy(solved.crowd)
         self.crowd.partners = partners
         n = min(_SURVEY_ROWS, rows_at_once(game.state_dim))
-        level = torch.arange(n, device=game.device) * self.levels // n
-        self.t = level[:, None].to(game.dtype) * (game.horizon / self.levels)
-        self.z = self.particles[level, torch.randint_like(level, self.particles.shape[1])]
+        time_index = torch.arange(n, device=game.device) * self.time_steps // n
+        self.t = time_index[:, None].to(game.dtype) * (game.horizon / self.time_steps)
+        self.z = self.particles[time_index, torch.randint_like(time_index, self.particles.shape[1])]
         self.u = self.control(self.t, self.z)
         self.state_scale = self._scale(self.z.std(0), scales.state)
         self.control_scale = self._scale(mean_square(self.u).sqrt(), scales.control)

@@ -1,7 +1,7 @@
 """The sizes of the control's and the value's errors, from two independent replicates at the same starts.
 
 A replicate gives each error plus noise. The product of two is free of that noise, but for chance; one
-standard error is added for the chance, so that doubt counts against a solution.
+standard error is added for the chance, so that uncertainty counts against a solution.
 """
 
 import math

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.evaluation.accuracy.learnt import Learnt
-from lightning_mfg.method.crowd import EXPECT_FACTOR, LevelCrowd
+from lightning_mfg.method.crowd.statistics import EXPECT_FACTOR, TabulatedCrowd
 
 _ROWS = 256
 
@@ -24,7 +24,7 @@ def partner_bias(learnt: Learnt) -> float:
 
     def costs(first: int, partners: int) -> Tensor:
         particles = learnt.particles[:, : draws * few].roll(-first, 1)
-        crowd = LevelCrowd.fixed(game.horizon, means.means, means.control_means, particles, partners)
+        crowd = TabulatedCrowd.fixed(game.horizon, means.means, means.control_means, particles, partners)
         return game.horizon * game.running_cost(t, z, u, crowd) + game.terminal_cost(z, crowd)
 
     bias = torch.stack([costs(draw * few, few) for draw in range(draws)]).mean(0) - costs(0, draws * few)

@@ -14,7 +14,10 @@ from lightning_mfg.evaluation.accuracy.timeline import Timeline
 # The prior variances of a constant, of a linear part, of a local part, and of a sample's noise.
 _CONSTANT, _LINEAR, _LOCAL, _NOISE = 10.0, 1.0, 0.5, 0.5
 _STENCIL = 4
-_THINNEST, _FURTHEST = 0.1, 4.0  # A crowd's least spread, in scales; and how many spreads the fit reaches.
+_MOST_ANISOTROPY, _FURTHEST = (
+    0.1,
+    4.0,
+)  # A crowd's least spread, in scales; and how many spreads the fit reaches.
 
 
 class Regression:
@@ -26,7 +29,7 @@ class Regression:
 
     def __init__(self, learnt: Learnt, timeline: Timeline, starts: Starts) -> None:
         self.shape, self.times = starts.shape, [timeline.times[step] for step in timeline.first_steps]
-        self.spreads = starts.spreads.maximum(_THINNEST * learnt.state_scale)
+        self.spreads = starts.spreads.maximum(_MOST_ANISOTROPY * learnt.state_scale)
         self.points = self._standard(starts.z.unflatten(0, self.shape) - starts.centres, self.spreads)
         shares = starts.weights.view(self.shape)
         noise = torch.diag_embed(_NOISE * shares.mean(1, keepdim=True) / shares)

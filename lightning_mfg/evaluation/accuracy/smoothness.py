@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_mfg.evaluation.accuracy.learnt import Learnt
 from lightning_mfg.evaluation.estimate import with_slope
-from lightning_mfg.method.sampling import signs
+from lightning_mfg.method.crowd.sampling import signs
 
 _STEPS = (1 / 256, 1 / 64, 1 / 16, 1 / 4, 1)  # As shares of the time step.
 _SETTLED = (
@@ -41,7 +41,7 @@ def smoothness_of(learnt: Learnt) -> Smoothness:
     A short one shows the error that training's own step left. But rounding grows as it shrinks, and so do
     the spikes at the kinks of v.
     """
-    game, h = learnt.game, learnt.game.horizon / learnt.levels
+    game, h = learnt.game, learnt.game.horizon / learnt.time_steps
     t, few = learnt.t + h / 2, _NOISES[0]
     noise, other = (learnt.balanced_noise(signs(game, len(t), game.noise_dim), 0, few) for _ in range(2))
 

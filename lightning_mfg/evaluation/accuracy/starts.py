@@ -7,7 +7,7 @@ from lightning_mfg.evaluation.accuracy.learnt import Learnt
 from lightning_mfg.evaluation.accuracy.neighbours import line_of_neighbours
 from lightning_mfg.evaluation.accuracy.timeline import Timeline
 from lightning_mfg.evaluation.estimate import with_slope
-from lightning_mfg.method.sampling import signs
+from lightning_mfg.method.crowd.sampling import signs
 
 _CANDIDATES_PER_START = 16
 _CANDIDATE_NUMBERS = (
@@ -33,12 +33,12 @@ class Starts:
     """
 
     def __init__(self, learnt: Learnt, timeline: Timeline, n: int, step: float) -> None:
-        game, h = learnt.game, learnt.game.horizon / learnt.levels
+        game, h = learnt.game, learnt.game.horizon / learnt.time_steps
         wanted = max(2 * n, min(_CANDIDATES_PER_START * n, _CANDIDATE_NUMBERS // game.state_dim))
         count = min(1 << wanted.bit_length() - 1, 1 << learnt.particles.shape[1].bit_length() - 1)
         per_time = []
-        for level in timeline.levels:
-            t, z = game.time(level * h), learnt.particles[level]
+        for time_index in timeline.time_indices:
+            t, z = game.time(time_index * h), learnt.particles[time_index]
             z = z[torch.randperm(len(z), device=game.device)[:count]]
             z = z[line_of_neighbours(z / learnt.state_scale)]
             chances = _chances(learnt, t + step / 2, z, step)
@@ -55,8 +55,8 @@ class Starts:
         z, weights, self.others, centres, spreads, squares, values = map(
             torch.stack, zip(*per_time, strict=True)
         )
-        self.shape = len(timeline.levels), n
-        self.t = (z.new_tensor(timeline.levels) * h).repeat_interleave(n)[:, None]
+        self.shape = len(timeline.time_indices), n
+        self.t = (z.new_tensor(timeline.time_indices) * h).repeat_interleave(n)[:, None]
         self.z, self.weights = z.flatten(0, 1), (weights * timeline.weights[:, None]).flatten()
         self.u, self.value = learnt.control(self.t, self.z), learnt.value(self.t, self.z)
         self.centres, self.spreads = centres[:, None], spreads[:, None].nan_to_num(0)

@@ -20,17 +20,17 @@ class Timeline:
     """A grid from 0 to T, which holds the sampled times.
 
     Attributes:
-        levels: The particles' level at each sampled time.
+        time_indices: The particles' grid time at each sampled time.
         weights: The share of the horizon that each stands for.
         times: The grid.
         first_steps: Where in the grid each sampled time is.
         stiffness: The rate at which neighbouring paths meet or part, in the mean over the horizon.
     """
 
-    def __init__(self, learnt: Learnt, levels: list[int], steps: int, rough: bool) -> None:
-        game, count = learnt.game, learnt.levels
-        self.levels = levels
-        edges = [level / count * game.horizon for level in (*self.levels, count)]
+    def __init__(self, learnt: Learnt, time_indices: list[int], steps: int, rough: bool) -> None:
+        game, count = learnt.game, learnt.time_steps
+        self.time_indices = time_indices
+        edges = [time_index / count * game.horizon for time_index in (*self.time_indices, count)]
         middles = [0, *((a + b) / 2 for a, b in pairwise(edges[:-1])), game.horizon]
         self.weights = learnt.z.new_tensor(middles).diff() / game.horizon
 

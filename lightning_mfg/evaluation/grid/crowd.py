@@ -57,18 +57,18 @@ class KernelTables:
 
 
 class GridCrowd:
-    """A `Crowd` from `weights` (levels, nodes) and `control_means` (levels, m) at `times`."""
+    """A `Crowd` from `weights` (grid times, nodes) and `control_means` (grid times, m) at `times`."""
 
     def __init__(self, kernels: KernelTables, times: Tensor, weights: Tensor, control_means: Tensor) -> None:
         self.kernels, self.grid, self.times, self.horizon = kernels, kernels.grid, times, float(times[-1])
         self.weights, self.control_means = weights, control_means
         self.asked: set[str] = set()
-        self._sums: dict[int, Tensor] = {}  # Each kernel's mean at all levels, from one matrix product.
+        self._sums: dict[int, Tensor] = {}  # Each kernel's mean at all grid times, from one matrix product.
         self._stale = torch.zeros(len(times), dtype=torch.bool)
 
-    def update(self, level: int, weights: Tensor, control_mean: Tensor) -> None:
-        self.weights[level], self.control_means[level] = weights, control_mean
-        self._stale[level] = True
+    def update(self, time_index: int, weights: Tensor, control_mean: Tensor) -> None:
+        self.weights[time_index], self.control_means[time_index] = weights, control_mean
+        self._stale[time_index] = True
 
     def mean(self, t: Tensor) -> Tensor:
         return self._at(self.weights, t) @ self.grid.nodes
@@ -114,9 +114,9 @@ class GridCrowd:
 
 def between(times: Tensor, table: Tensor, t: Tensor) -> Tensor:
     """A table with one row for each of `times`, interpolated linearly at times t, (k,)."""
-    level = (torch.searchsorted(times, t.contiguous(), right=True) - 1).clamp(0, len(times) - 2)
-    share = ((t - times[level]) / (times[level + 1] - times[level])).clamp(0, 1)
-    return torch.lerp(table[level], table[level + 1], share.view(-1, *[1] * (table.ndim - 1)))
+    time_index = (torch.searchsorted(times, t.contiguous(), right=True) - 1).clamp(0, len(times) - 2)
+    share = ((t - times[time_index]) / (times[time_index + 1] - times[time_index])).clamp(0, 1)
+    return torch.lerp(table[time_index], table[time_index + 1], share.view(-1, *[1] * (table.ndim - 1)))
 
 
 def _single(weights: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ def initial_law(game: PlacedGame) -> tuple[Tensor, Tensor]:
     return (sums[:, filled] / counts[filled]).T, counts[filled] / counts.sum()
 
 
-def time_levels(horizon: float, split: int) -> Tensor:
+def grid_times(horizon: float, split: int) -> Tensor:
     """24 steps, each split evenly. They shorten near T, where a steep terminal cost makes a layer."""
     lengths = torch.tensor([6] * 12 + [3] * 6 + [1] * 6).repeat_interleave(split)
     return torch.cat([lengths.new_zeros(1), lengths.cumsum(0)]).double() / (96 * split) * horizon
@@ -50,7 +50,7 @@ def explore(game: PlacedGame, starts: tuple[Tensor, Tensor], points: int, split:
     for attempt in range(_ROUNDS):
         grid = Grid(box[0], box[1], points)
         split = max(split, _stable_split(game, grid))
-        solved = GridGame(game, KernelTables(grid), time_levels(game.horizon, split), starts, solved)
+        solved = GridGame(game, KernelTables(grid), grid_times(game.horizon, split), starts, solved)
         # The first boxes are too wrong to deserve many sweeps.
         solved.settle(1e-3, 4 + 4 * attempt)
         paths, width = _paths(solved, scouts), box[1] - box[0]

@@ -39,7 +39,7 @@ class GridGame:
             weights, controls, old = guess.crowd.weights, guess.controls, guess.grid
             if old is not self.grid:
                 inside = nodes.clamp(old.low, old.high)
-                weights = torch.stack([self.grid.deposit(old.nodes, level) for level in weights])
+                weights = torch.stack([self.grid.deposit(old.nodes, time_index) for time_index in weights])
                 controls = torch.stack(
                     [old.interpolate(u, inside).clamp(u.amin(0), u.amax(0)) for u in controls]
                 )
@@ -89,26 +89,26 @@ class GridGame:
     def _backward(self) -> None:
         game, crowd, reach = self.game, self.crowd, self._reach()
         self.values[-1] = self._finite(game.terminal_cost(self.grid.nodes, crowd), game.horizon)
-        for level, (t, h) in reversed(list(enumerate(self.steps))):
-            first = self.controls[min(level + self._fresh, len(self.steps) - 1)]
-            backup = Backup(game, crowd, t, h, self.values[level + 1], reach)
-            self.controls[level], value = backup.solve(first, crowd.weights[level])
-            self.values[level] = self._finite(value, t)
+        for time_index, (t, h) in reversed(list(enumerate(self.steps))):
+            first = self.controls[min(time_index + self._fresh, len(self.steps) - 1)]
+            backup = Backup(game, crowd, t, h, self.values[time_index + 1], reach)
+            self.controls[time_index], value = backup.solve(first, crowd.weights[time_index])
+            self.values[time_index] = self._finite(value, t)
         self._fresh = False
 
     def _forward(self) -> None:
-        """Each step sees the levels that are already moved, so the crowd in the drift needs no iteration."""
+        """Each step sees the times that are already moved, so the crowd in the drift needs no iteration."""
         old, weights = self.crowd, self.start
         self.crowd = GridCrowd(self.kernels, self.times, old.weights.clone(), old.control_means.clone())
         self.crowd.asked = old.asked
-        for level, ((t, h), u) in enumerate(zip(self.steps, self.controls, strict=True)):
-            self.crowd.update(level, weights, weights @ u)
+        for time_index, ((t, h), u) in enumerate(zip(self.steps, self.controls, strict=True)):
+            self.crowd.update(time_index, weights, weights @ u)
             ends = self._finite(landings(*moves(self.game, self.crowd, self.game.time(t), u, h)), t)
             weights = self.grid.deposit(ends.flatten(0, 1), weights.repeat(len(ends)) / len(ends))
         self.crowd.update(len(self.steps), weights, self.crowd.control_means[-2])
 
     def _measure(self, weights: Tensor, control_means: Tensor) -> Tensor:
-        """A change of the crowd, (levels, k), as that of its distribution function: ripples cancel."""
+        """A change of the crowd, (grid times, k), as that of its distribution function: ripples cancel."""
         below = weights.view(len(weights), *[self.grid.points] * self.grid.dim)
         for axis in range(1, below.ndim):
             below = below.cumsum(axis)
@@ -122,8 +122,11 @@ class GridGame:
     def _reach(self) -> Tensor:
         """For each component, the control that would move a state across a quarter of the box in one step."""
         slopes = []
-        for level in (0, len(self.steps) // 2, -1):
-            u, t = self.controls[level].clone().requires_grad_(), self.game.time(self.steps[level][0])
+        for time_index in (0, len(self.steps) // 2, -1):
+            u, t = (
+                self.controls[time_index].clone().requires_grad_(),
+                self.game.time(self.steps[time_index][0]),
+            )
             ends = landings(*moves(self.game, self.crowd, t, u, self.steps[0][1])) / (
                 self.grid.high - self.grid.low
             )

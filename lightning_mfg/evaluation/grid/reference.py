@@ -38,8 +38,8 @@ class GridReference:
 
     def mean(self, t: Any) -> Tensor:
         """The crowd's mean state: (d,) for one time, and (n, d) for n."""
-        levels, shares = self._stencil(as_times(t, self._game.horizon).cpu(), len(self._means))
-        mean = (shares[..., None] * self._means[levels]).sum(1).to(torch.get_default_dtype())
+        time_indices, shares = self._stencil(as_times(t, self._game.horizon).cpu(), len(self._means))
+        mean = (shares[..., None] * self._means[time_indices]).sum(1).to(torch.get_default_dtype())
         return mean[0] if is_one_time(t) else mean
 
     def __repr__(self) -> str:
@@ -49,21 +49,21 @@ class GridReference:
     def _evaluate(self, table: Tensor, read: Any, t: Any, z: Any) -> Tensor:
         states = as_states(z, self._game.state_dim)
         x = states.detach().to("cpu", torch.float64)
-        levels, shares = self._stencil(as_times(t, self._game.horizon, len(x)).cpu(), len(table))
-        if len(levels) == 1:
-            return read(torch.tensordot(shares[0], table[levels[0]], 1), x).to(states)
+        time_indices, shares = self._stencil(as_times(t, self._game.horizon, len(x)).cpu(), len(table))
+        if len(time_indices) == 1:
+            return read(torch.tensordot(shares[0], table[time_indices[0]], 1), x).to(states)
         result = x.new_zeros(len(x), *table.shape[2:])
-        for level in levels.unique():
-            rows, place = (levels == level).nonzero().T
+        for time_index in time_indices.unique():
+            rows, place = (time_indices == time_index).nonzero().T
             result[rows] += shares[rows, place].view(-1, *[1] * (result.ndim - 1)) * read(
-                table[level], x[rows]
+                table[time_index], x[rows]
             )
         return result.to(states)
 
     def _stencil(self, t: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """For times (n, 1): the four nearest of the first `count` levels, and their weights in a cubic."""
+        """For times (n, 1): the four nearest of the first `count` grid times, and their cubic weights."""
         first = (torch.searchsorted(self._times, t.detach().contiguous()) - 2).clamp(0, count - 4)
-        levels = first + torch.arange(4)
-        knots = self._times[levels]
+        time_indices = first + torch.arange(4)
+        knots = self._times[time_indices]
         ratios = (t - knots)[:, None] / (knots[:, :, None] - knots[:, None])
-        return levels, ratios.masked_fill(torch.eye(4, dtype=torch.bool), 1).prod(2)
+        return time_indices, ratios.masked_fill(torch.eye(4, dtype=torch.bool), 1).prod(2)

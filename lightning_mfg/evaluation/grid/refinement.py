@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.evaluation.grid.crowd import KernelTables
-from lightning_mfg.evaluation.grid.domain import explore, initial_law, time_levels
+from lightning_mfg.evaluation.grid.domain import explore, grid_times, initial_law
 from lightning_mfg.evaluation.grid.fixed_point import GridGame
 from lightning_mfg.evaluation.grid.reference import GridReference
 from lightning_mfg.evaluation.grid.spline import Grid
@@ -55,7 +55,7 @@ def grid_reference(game: Game, *, points: int | None = None) -> GridReference:
         kernels = KernelTables(Grid(rough.grid.low, rough.grid.high, points))
         runs = [rough]
         for halvings in range(7 - 2 * dim):
-            times = time_levels(game.horizon, split << halvings)
+            times = grid_times(game.horizon, split << halvings)
             runs = [*runs[-2:], _settle(GridGame(placed, kernels, times, starts, runs[-1]))]
             if halvings == 0:
                 # Halving the spacing leaves at most a quarter of the error, a third of the change.

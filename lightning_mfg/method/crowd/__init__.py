@@ -1,0 +1,1 @@
+"""The crowd: buffers of particles, the random map that moves them, damping, and their statistics."""

@@ -1,0 +1,209 @@
+"""What every particle buffer does: hold one rank's shard, and keep the crowd's statistics up as it moves."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_mfg.method.crowd.damping import Damper
+from lightning_mfg.method.crowd.random_map import Control
+from lightning_mfg.method.crowd.statistics import TabulatedCrowd
+from lightning_mfg.method.ranks import ALONE, Ranks
+from lightning_mfg.method.settings import Settings
+from lightning_mfg.problem.placed import PlacedGame
+from lightning_mfg.problem.population import Crowd
+
+Shard = dict[str, Any]
+_SHARED = ("means", "spreads", "control_means")
+
+
+@dataclass
+class Draw:
+    """Particles drawn for one iteration: their places in the buffer, time indices (n,) and states (n, d)."""
+
+    index: Tensor
+    time_index: Tensor
+    z: Tensor
+
+
+class ParticleBuffer(ABC):
+    """Particles on the grid times 0…N. A new buffer is empty until `fill` or `load`.
+
+    `sums` and `counts` describe this rank's latest particles at each grid time. `means`, `spreads` and
+    `control_means` follow those of all ranks as the damper allows, and are the same on each.
+    """
+
+    z: Tensor
+    sums: Tensor
+    counts: Tensor
+
+    def __init__(self, game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> None:
+        self.game, self.settings, self.ranks = game, settings, ranks
+        self.steps = settings.time_steps
+        self.h = game.horizon / self.steps
+        self.batch_size = ranks.share(settings.batch_size, 2)
+        self.means = torch.zeros(self.steps + 1, game.state_dim, device=game.device, dtype=game.dtype)
+        self.control_means = self.means.new_zeros(self.steps + 1, game.control_dim)
+        self.spreads = torch.zeros_like(self.means)
+        self.damper = Damper(self.steps + 1, 2 * game.state_dim + game.control_dim, self.means)
+        self.tracks_controls = False
+
+    @abstractmethod
+    def draw(self) -> Draw:
+        """This rank's part of a batch."""
+
+    @abstractmethod
+    def sample(self, k: int) -> Tensor:
+        """Up to k random particles of each grid time, (N + 1, k, d)."""
+
+    @abstractmethod
+    def by_time(self) -> tuple[Tensor, Tensor]:
+        """The shard as a table (N + 1, K, d), and how many of each grid time's entries are not repeats."""
+
+    @abstractmethod
+    def _place(self, paths: Tensor, guess: bool) -> None:
+        """Make the particles: from the game's own guess if there is one and it is wanted, or `paths`."""
+
+    @abstractmethod
+    def _move(
+        self, draw: Draw, noise: Tensor | None, control: Control, crowd: Crowd
+    ) -> tuple[Tensor, Tensor] | None:
+        """Apply the random map, and update `sums` and `counts`.
+
+        Where controls are tracked, gives each grid time's sum of those used, (N + 1, m), and their number.
+        """
+
+    @abstractmethod
+    def _particles(self) -> Shard:
+        """The layout's part of `state`."""
+
+    @abstractmethod
+    def _take(self, shard: Shard) -> None:
+        """Take the particles that this rank had."""
+
+    @abstractmethod
+    def _deal(self, shards: Sequence[Shard]) -> None:
+        """Take this rank's part of another number of ranks' particles, reading one shard at a time."""
+
+    @abstractmethod
+    def _recount(self) -> None:
+        """Set `sums` and `counts` from the particles."""
+
+    def _deviations(self) -> Tensor:
+        """Each grid time's sum of |z − mean| over the particles in `sums`, where the layout can afford it."""
+        return torch.zeros_like(self.means)
+
+    def fill(self, pilot: TabulatedCrowd, paths: Tensor, guess: bool = True) -> None:
+        """Start from a simulated crowd and its paths (N + 1, k, d), or with `guess` from the game's own."""
+        self._place(paths, guess)
+        self._recount()
+        self.tracks_controls = "control_mean" in pilot.asked
+        self.means, self.control_means = self.ranks.mean([pilot.means.clone(), pilot.control_means.clone()])
+        self._average(None, 1.0)
+
+    def crowd(self) -> TabulatedCrowd:
+        """The crowd as it stands, with partners that are drawn when they are first asked for."""
+        partners, centred = self.settings.partners, self.settings.damping > 0
+        return TabulatedCrowd(
+            self.game.horizon, self.means, self.control_means, self.sample, partners, centred
+        )
+
+    @torch.no_grad()
+    def refresh(
+        self,
+        draw: Draw,
+        noise: Tensor,
+        control: Control,
+        crowd: Crowd,
+        iteration: int,
+        own_crowd: bool = True,
+    ) -> None:
+        """An iteration's move, with the statistics damped. `noise` (k, n, q) is that of the residuals.
+
+        The damper learns from the move only if the agents see their `own_crowd`.
+        """
+        damping, damper = self.settings.damping, self.damper
+        # The paper's residual is the particle's own step, so the two share their noise.
+        shared = noise[0] if self.settings.residual == "euler" else None
+        rates = damper.rate(damping, iteration), damper.control_rate(damping, iteration)
+        discrepancies = self.move(draw, shared, control, crowd, *rates)
+        if damping and own_crowd:
+            done = iteration / self.settings.max_steps
+            damper.observe(torch.cat(discrepancies, 1), self.game.state_dim, done)
+
+    @torch.no_grad()
+    def move(
+        self,
+        draw: Draw,
+        noise: Tensor | None,
+        control: Control,
+        crowd: Crowd,
+        weight: Tensor | float = 1.0,
+        control_weight: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Apply the random map. The crowd's statistics go a share `weight` of the way to the particles'.
+
+        Gives the whole way: for the means, the spreads and the mean controls.
+        """
+        self.tracks_controls |= "control_mean" in crowd.asked
+        return self._average(self._move(draw, noise, control, crowd), weight, control_weight)
+
+    def state(self) -> Shard:
+        """This rank's shard, as tensors and numbers."""
+        statistics = {name: getattr(self, name) for name in ("sums", "counts", *_SHARED)}
+        return (
+            self._particles() | statistics | self.damper.state() | {"tracks_controls": self.tracks_controls}
+        )
+
+    def load(self, shards: Sequence[Shard]) -> None:
+        """Go on from every rank's `state`. With as many ranks that is exact, and reads this one's alone."""
+        own = shards[self.ranks.rank % len(shards)]
+        if len(shards) == self.ranks.size:
+            self._take(own)
+            self.sums, self.counts = (
+                own[name].to(self.game.device, copy=True) for name in ("sums", "counts")
+            )
+        else:
+            self._deal(shards)
+            self._recount()
+        for holder, names in ((self, _SHARED), (self.damper, self.damper.state())):
+            for name in names:
+                if name in own or name not in Damper.SINCE_FORMAT_2:
+                    setattr(holder, name, self._own(own[name]))
+        self.tracks_controls = own["tracks_controls"]
+
+    def _own(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.game.device, self.game.dtype, copy=True).contiguous()
+
+    def _average(
+        self,
+        controls: tuple[Tensor, Tensor] | None,
+        weight: Tensor | float,
+        control_weight: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        sums, counts, deviations, *used = self.ranks.mean(
+            [self.sums, self.counts, self._deviations(), *(controls or ())]
+        )
+        counts = counts[:, None]
+
+        def way(total: Tensor, count: Tensor, present: Tensor) -> Tensor:
+            # An empty grid time keeps the statistics that it had.
+            return ((total / count.clamp_min(1e-9)).to(present.dtype) - present).mul_(count > 0)
+
+        to_means, to_spreads = way(sums, counts, self.means), way(deviations, counts, self.spreads)
+        self.means, self.spreads = self.means + weight * to_means, self.spreads + weight * to_spreads
+        if not used:
+            return to_means, to_spreads, torch.zeros_like(self.control_means)
+        # Controls are not stored, so their mean forgets at the rate at which a grid time's particles leave.
+        moved = used[1][:, None]
+        to_controls = way(used[0], moved, self.control_means)
+        rate = (
+            (moved / counts.clamp_min(1e-9))
+            .to(moved.dtype)
+            .clamp_max(weight if control_weight is None else control_weight)
+        )
+        self.control_means = self.control_means + rate * to_controls
+        return to_means, to_spreads, to_controls

@@ -1,0 +1,159 @@
+"""The fast recipe's buffer: at each grid time the newest group of particles moves on, and leaves a copy.
+
+The crowd is then renewed from time 0 to T in N iterations, however large the buffer; no time is ever empty;
+and a larger buffer is a longer memory, which averages the crowd's noise away.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_mfg.method.crowd.buffer import Draw, ParticleBuffer, Shard
+from lightning_mfg.method.crowd.random_map import Control, midpoint_step
+from lightning_mfg.method.crowd.sampling import balanced_starts, mirrored_noise, neighbourly_noise
+from lightning_mfg.method.ranks import ALONE, Ranks
+from lightning_mfg.method.settings import Settings
+from lightning_mfg.problem.placed import PlacedGame
+from lightning_mfg.problem.population import Crowd
+
+_FINER_UP_TO = 2  # Dimensions in which a move is cheap enough to be taken in two halves.
+_GROUPS_OF_STARTS = 64  # Initial states are stratified over this many groups at once.
+
+
+class RelayBuffer(ParticleBuffer):
+    """`front`, (N + 1, group, d), holds the particles that move. `z` is a ring of earlier fronts."""
+
+    front: Tensor
+
+    def __init__(self, game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> None:
+        super().__init__(game, settings, ranks)
+        per_time = ranks.share(settings.num_particles // (self.steps + 1), 2)
+        self.group = min(ranks.share(settings.group_size, 2), per_time)
+        self.slots = per_time // self.group
+        self.newest = 0
+        self.substeps = 2 if settings.network == "structured" and game.state_dim <= _FINER_UP_TO else 1
+        self.starts = self.means[:0]  # Initial states that wait for their turn.
+        self.census = self.means.new_zeros(game.state_dim + 1)
+
+    def draw(self) -> Draw:
+        n, device = self.batch_size, self.game.device
+        # Times are spread evenly over each half-batch; the two end grid times stand for half a step each.
+        even = (torch.arange(n, device=device) % (n // 2) + self.game.rand(n)) / (n // 2)
+        time_index = (even * self.steps).round().long()
+        slot, member = (torch.randint(size, (n,), device=device) for size in (self.slots, self.group))
+        index = (slot * (self.steps + 1) + time_index) * self.group + member
+        return Draw(index, time_index, self.z.flatten(0, 2).index_select(0, index))
+
+    def sample(self, k: int) -> Tensor:
+        count = min(self.slots, -(-k // self.group))
+        # Each grid time takes its own run of whole groups, so that the grid times' errors differ.
+        first = torch.randint(self.slots, (self.steps + 1, 1), device=self.game.device)
+        slot = (first + torch.arange(count, device=first.device)) % self.slots
+        return self.z[slot, torch.arange(self.steps + 1, device=first.device)[:, None]].flatten(1, 2)[:, :k]
+
+    def by_time(self) -> tuple[Tensor, Tensor]:
+        # Each time starts at another slot, so that their first entries are of different paths.
+        time_index = torch.arange(self.steps + 1, device=self.game.device)[:, None]
+        table = self.z[
+            (17 * time_index + torch.arange(self.slots, device=time_index.device)) % self.slots, time_index
+        ].flatten(1, 2)
+        return table, torch.full((self.steps + 1,), table.shape[1], device=table.device)
+
+    def _place(self, paths: Tensor, guess: bool) -> None:
+        self.z = paths.new_empty(self.slots, self.steps + 1, self.group, self.game.state_dim)
+        t = self._times(self.steps + 1)
+        for number, slot in enumerate(self.z):
+            guessed = self.game.initial_guess(t) if guess else None
+            members = (torch.arange(self.group, device=t.device) + number * self.group) % paths.shape[1]
+            slot.copy_(paths[:, members] if guessed is None else guessed.reshape(slot.shape))
+        self.front = self.z[0].clone()
+
+    def _move(
+        self, draw: Draw, noise: Tensor | None, control: Control, crowd: Crowd
+    ) -> tuple[Tensor, Tensor] | None:
+        z = self.front[:-1].flatten(0, 1)
+        t, h = self._times(self.steps), self.h / self.substeps
+        controls: list[Tensor] = []
+        for part in range(self.substeps):
+            if "partners" in crowd.asked:
+                noise = neighbourly_noise(self.game, z[:, self.newest % z.shape[1]].view(self.steps, -1))
+            else:
+                noise = mirrored_noise(self.game, len(z))
+            step = midpoint_step(self.game, control, crowd, t + part * h, z, noise, h)
+            z, controls = step.end, [*controls, step.u]
+        self.front = torch.cat([self._next_starts(), z]).view_as(self.front)
+        self._recount()
+        self.newest = (self.newest + 1) % self.slots
+        if "partners" in crowd.asked:
+            self._fade()
+        else:
+            self.z[self.newest] = self.front
+        if not self.tracks_controls:
+            return None
+        # The controls were taken half way between the grid times.
+        u = torch.stack(controls).mean(0).unflatten(0, (self.steps, self.group)).sum(1)
+        u = torch.cat([2 * u[:1] - u[1:2], u, 2 * u[-1:] - u[-2:-1]])
+        return (u[1:] + u[:-1]) / 2, u.new_full((self.steps + 1,), self.group)
+
+    def _fade(self) -> None:
+        """Copy the front to random slots. A memory that fades lets an overshoot of the crowd die out.
+
+        One of fixed length keeps it swinging. With two slots the particles' mean age is that of a plain ring.
+        Where the crowd needs a longer memory, a slot is only sometimes renewed, which damps `expect` and
+        `pairwise` as the means are damped.
+        """
+        count, device = min(2, self.slots), self.game.device
+        apart = torch.arange(count, device=device) * (self.slots // count)
+        slots = (torch.randint(self.slots, (), device=device) + apart) % self.slots
+        memory = count * self.settings.damping * self.damper.memory
+        renew = self.game.rand(count, 1, 1, 1) * memory < self.slots
+        self.z.index_copy_(0, slots, torch.where(renew, self.front, self.z.index_select(0, slots)))
+
+    def _next_starts(self) -> Tensor:
+        if len(self.starts) < self.group:
+            # The error of their mean passes straight into the crowd's, and from there into the value.
+            self.starts = balanced_starts(self.game, _GROUPS_OF_STARTS, self.group, self.census)
+        group, self.starts = self.starts[: self.group], self.starts[self.group :]
+        return group
+
+    def _times(self, count: int) -> Tensor:
+        time_index = torch.arange(count * self.group, device=self.game.device) // self.group
+        return time_index[:, None].to(self.game.dtype) * self.h
+
+    def _recount(self) -> None:
+        self.sums = self.front.sum(1)
+        self.counts = self.sums.new_full((self.steps + 1,), self.group)
+
+    def _deviations(self) -> Tensor:
+        return (self.front - self.front.mean(1, keepdim=True)).abs_().sum(1)
+
+    def _particles(self) -> Shard:
+        starts = {"starts": self.starts.clone(), "census": self.census.clone()}
+        return {"z": self.z, "front": self.front, "newest": self.newest, **starts}
+
+    def _take(self, shard: Shard) -> None:
+        self.z, self.front, self.starts = (self._own(shard[name]) for name in ("z", "front", "starts"))
+        self.newest = shard["newest"]
+        self.census = self._own(shard.get("census", self.census))  # Format 1 has none, and starts one.
+
+    def _deal(self, shards: Sequence[Shard]) -> None:
+        self.z = self.means.new_empty(self.slots, self.steps + 1, self.group, self.game.state_dim)
+        self.front, self.newest = torch.empty_like(self.z[0]), self.slots - 1
+        # Each time's particles stand in a line from the newest to the oldest, and are dealt out in groups.
+        groups = torch.arange(self.slots).flip(0)[:, None] * self.ranks.size + self.ranks.rank
+        places = groups * self.group + torch.arange(self.group)
+        for number, shard in enumerate(shards):
+            slots, _, group, _ = shard["z"].shape
+            age, owner, member = (
+                places // (group * len(shards)),
+                places // group % len(shards),
+                places % group,
+            )
+            for slot, ours in enumerate(owner == number):
+                found = shard["z"][(shard["newest"] - age[slot, ours]) % slots, :, member[slot, ours]]
+                self.z[slot, :, ours] = self._own(found.transpose(0, 1))
+            ours = owner[-1] == number
+            self.front[:, ours] = self._own(shard["front"][:, member[-1, ours]])
+            if number == self.ranks.rank % len(shards):
+                self.census = self._own(shard.get("census", self.census))

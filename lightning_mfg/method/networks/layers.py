@@ -1,0 +1,127 @@
+"""The bodies of the value and control networks: the paper's plain one, and the fast recipe's, with ridges."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear
+
+from lightning_mfg.problem.precision import full_precision
+
+_WAVES, _RIDGE_SPEED = 6, 3
+TIME_FEATURES = 2 * _WAVES + 4
+
+# Maps a first layer's weights, as descent moves them, to those that act on the standardised state; or back.
+Gauge = Callable[[Tensor], Tensor]
+
+
+def time_features(s: Tensor) -> Tensor:
+    """Functions of the time s = t / T, (n, 1): a line, waves, and a steep final cost's boundary layers."""
+    angles = s * (math.pi * torch.arange(1, _WAVES + 1, device=s.device, dtype=s.dtype))
+    layers = [width / (1 + width - s).clamp_min(width / 4) for width in (0.05, 0.01)]
+    return torch.cat([torch.ones_like(s), 2 * s - 1, angles.sin(), angles.cos(), *layers], 1)
+
+
+def zero_linear(inputs: int, outputs: int, bias: bool = False) -> nn.Linear:
+    layer = nn.Linear(inputs, outputs, bias=bias)
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+def _hidden(width: int, depth: int, activation: type[nn.Module]) -> nn.Sequential:
+    layers = [part for _ in range(depth - 1) for part in (nn.Linear(width, width), activation())]
+    return nn.Sequential(activation(), *layers)
+
+
+class PlainBody(nn.Module):
+    """`depth` ReLU layers on (t, z). As in every body, autocast reaches the inner layers only."""
+
+    def __init__(self, dim: int, outputs: int, width: int, depth: int) -> None:
+        super().__init__()
+        self.first = nn.Linear(1 + dim, width)
+        self.hidden = _hidden(width, depth, nn.ReLU)
+        self.last = nn.Linear(width, outputs)
+
+    def forward(self, t: Tensor, z: Tensor) -> Tensor:
+        with full_precision(z.device):
+            inner = self.first(torch.cat([t.expand(len(z), 1), z], 1))
+        inner = self.hidden(inner).to(z.dtype)
+        with full_precision(z.device):
+            return self.last(inner)
+
+
+class RidgeBody(nn.Module):
+    """SiLU layers on time features and a standardised state x, with a path round them. It starts at zero.
+
+    The path is a sum of ridge functions along learnt directions, which time gates: a line and a step for a
+    control, a parabola and a bend for a value. A value also has a gated multiple of the terminal cost.
+    """
+
+    def __init__(self, dim: int, outputs: int, width: int, depth: int, quadratic: bool, rank: int) -> None:
+        super().__init__()
+        self.output_scale = min(1, 2 * outputs**-0.5)
+        self.first = nn.Linear(dim, width, bias=False)
+        self.clock = nn.Linear(TIME_FEATURES, width, bias=False)
+        self.hidden = _hidden(width, depth, nn.SiLU)
+        self.last = zero_linear(width, outputs, bias=True)
+        self.directions = nn.Linear(dim, rank, bias=False)
+        nn.init.normal_(self.directions.weight, std=0.25)
+        self.offsets = nn.Linear(TIME_FEATURES, rank, bias=False)
+        self.straight = (zero_linear if quadratic else nn.Linear)(TIME_FEATURES, rank, bias=False)
+        self.bent = zero_linear(TIME_FEATURES, rank)
+        self.mix = None if quadratic else zero_linear(rank, outputs)
+        self.echo = zero_linear(TIME_FEATURES, 1) if quadratic else None
+
+    def forward(
+        self, time: Tensor, x: Tensor, gauge: Gauge, final: Tensor | None = None, extra: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The outputs, and the last hidden layer.
+
+        `final` is the standardised terminal cost, (n, 1), and `extra` is added to the first layer.
+        """
+        with full_precision(x.device):
+            inner = linear(x, gauge(self.first.weight)) + self.clock(time)
+            along = linear(x, gauge(self.directions.weight) * _RIDGE_SPEED) + self.offsets(time)
+        inner = self.hidden(inner if extra is None else inner + extra).to(x.dtype)
+        with full_precision(x.device):
+            if self.mix is None:
+                assert self.echo is not None and final is not None
+                squares = along * along
+                ridges = self.straight(time) * squares + self.bent(time) * (1 + squares).sqrt()
+                return self.last(inner) + ridges.mean(1, keepdim=True) + self.echo(time) * final, inner
+            ridges = self.straight(time) * along + self.bent(time) * along.tanh()
+            weight = torch.cat([self.last.weight, self.mix.weight], 1) * self.output_scale
+            return linear(torch.cat([inner, ridges], 1), weight, self.last.bias * self.output_scale), inner
+
+    def wide_weights(self) -> list[Tensor]:
+        """The matrices that have the state or the control for one side."""
+        inputs: list[Tensor] = [self.first.weight, self.directions.weight]
+        return inputs if self.mix is None else [*inputs, self.last.weight, self.mix.weight]
+
+    @torch.no_grad()
+    def aim_ridges(self, rows: Tensor) -> None:
+        """Set the directions of the first ridges."""
+        self.directions.weight[: len(rows)] = rows / _RIDGE_SPEED
+
+    @torch.no_grad()
+    def restate_input(self, gauge: Gauge, back: Gauge, stretch: Tensor, shift: Tensor) -> None:
+        """Make up for the old x being the new x × stretch + shift. `back` undoes the new gauge."""
+        for layer, bias, factor in (
+            (self.first, self.clock, 1),
+            (self.directions, self.offsets, _RIDGE_SPEED),
+        ):
+            acting = gauge(layer.weight)
+            bias.weight[:, 0].add_((acting * shift).sum(1) * factor)
+            layer.weight.copy_(back(acting * stretch))
+
+    @torch.no_grad()
+    def restate_output(self, factor: Tensor, shift: Tensor | None = None) -> None:
+        """Change each output to output × factor + shift."""
+        self.last.weight.mul_(factor[:, None])
+        self.last.bias.mul_(factor)
+        if shift is not None:
+            self.last.bias.add_(shift / self.output_scale)
+        for layer in (self.straight, self.bent) if self.mix is None else (self.mix,):
+            layer.weight.mul_(factor[:, None])

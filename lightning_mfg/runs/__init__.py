@@ -1,0 +1,1 @@
+"""A run from start to end: config files, folders, resuming, hardware and memory."""

@@ -1,0 +1,152 @@
+"""`lightning-mfg fit` and `validate`: LightningCLI over the module, the data module and the Trainer."""
+
+import argparse
+import inspect
+import re
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import yaml
+from jsonargparse import DefaultHelpFormatter, Namespace
+from lightning.pytorch import Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from lightning_mfg.problem.errors import InputError
+from lightning_mfg.runs.classes import look_in_current_folder
+from lightning_mfg.runs.config_text import config_text
+from lightning_mfg.runs.flags import Flags
+from lightning_mfg.runs.launch import leave_ranks
+from lightning_mfg.runs.options import HELP, MODEL_OPTIONS, SETTINGS, TRAINER_OPTIONS, Request, in_flags
+from lightning_mfg.runs.plan import make_plan
+from lightning_mfg.runs.run import started
+from lightning_mfg.runs.summary import say
+from lightning_mfg.training.datamodule import CrowdDataModule
+from lightning_mfg.training.module import MeanFieldModule
+
+# The Trainer's types for these would promise too much, or refuse in words that name no fix.
+_NARROWED: dict[str, type] = {"max_steps": int, "enable_checkpointing": bool}
+_NARROWED |= dict.fromkeys(("accelerator", "precision", "default_root_dir"), str)
+_TYPES = MODEL_OPTIONS | SETTINGS | {f"trainer.{name}": kind for name, kind in _NARROWED.items()}
+_KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "a name"}
+
+
+def run_command(words: list[str], descriptions: Mapping[str, str]) -> None:
+    look_in_current_folder()
+    with in_flags(), ExitStack() as stack:
+        stack.callback(leave_ranks)  # Those of torchrun or srun: this process has no further run for them.
+        MeanFieldCLI(words, descriptions, stack)
+
+
+class MeanFieldCLI(LightningCLI):
+    """LightningCLI, in which a checkpoint never overrides a flag and never names a class to import."""
+
+    def __init__(self, args: list[str], descriptions: Mapping[str, str], stack: ExitStack) -> None:
+        self.stack = stack
+        options: dict[str, Any] = {"exit_on_error": False, "formatter_class": _Help}
+        by_command = {name: options | {"description": descriptions[name]} for name in self.subcommands()}
+        super().__init__(
+            args=args,
+            parser_kwargs={"prog": "lightning-mfg"} | options | by_command,
+            seed_everything_default=0,
+            save_config_callback=None,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        """For each, the arguments of the Trainer's method that are not flags."""
+        methods: dict[str, Any] = {"fit": Trainer.fit, "validate": Trainer.validate}
+        return {
+            name: set(inspect.signature(x).parameters) - {"self", "ckpt_path"} for name, x in methods.items()
+        }
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--model.game", metavar="GAME")
+        offered = set(TRAINER_OPTIONS) - set(_NARROWED)
+        for section, kind, skipped in (
+            ("model", MeanFieldModule, {"game"}),
+            ("data", CrowdDataModule, {"game"}),
+            ("trainer", Trainer, set(inspect.signature(Trainer).parameters) - offered),
+        ):
+            parser.add_class_arguments(kind, section, skip={*skipped}, fail_untyped=False, instantiate=False)
+        for name, narrow in _NARROWED.items():
+            parser.groups["trainer"].add_argument(f"--trainer.{name}", type=narrow)  # type: ignore[index]
+        parser.set_defaults({"trainer.devices": 1})
+        parser.usage = (
+            "%(prog)s [--config FILE] [--model.game GAME] [--ckpt_path RUN] [--SECTION.NAME VALUE ...]"
+        )
+        self.flag_parser = parser  # Both commands have the same flags.
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        command, *words = args
+        if {"-h", "--help"} & set(words):
+            parser.parse_args([command, "--help"])
+        try:
+            if words and re.match(r"--\w+\.\w+\.help", words[0]):
+                parser.parse_args(args)  # Prints the help of a class, and exits.
+        except argparse.ArgumentError as error:
+            raise InputError(_in_one_line(error, Flags())) from None
+        flags = Flags.read(words)
+        try:
+            parsed = yaml.safe_load(
+                self.flag_parser.dump(parser.parse_args([command, *flags.for_parser()])[command])
+            )
+        except argparse.ArgumentError as error:
+            raise InputError(_in_one_line(error, flags)) from None
+        given = {key: _find(parsed, key) for key in flags.keys}
+        if command == "validate" and "ckpt_path" not in given and flags.print_config is None:
+            raise InputError("ckpt_path is not set: give --ckpt_path RUN/checkpoints/last.ckpt.")
+        self.request = Request(flags.game, given, command)
+        if flags.print_config is not None:
+            nulls, named = "skip" not in flags.print_config, flags.game.name or "ckpt_path" in given
+            say(make_plan(self.request).config(nulls) if named else config_text(None, given, None, nulls))
+            raise SystemExit(0)
+        # The plan reads the checkpoint and sets the seed, which at a resume is the checkpoint's.
+        self.config = self.config_init = Namespace(
+            {"subcommand": command, command: Namespace(seed_everything=False)}
+        )
+
+    def instantiate_classes(self) -> None:
+        self.run = self.stack.enter_context(started(make_plan(self.request)))
+        self.model, self.datamodule, self.trainer = self.run.module, self.run.data, self.run.trainer
+
+    def fit(self, **_: Any) -> None:
+        self.run.fit()
+
+    def validate(self, **_: Any) -> None:
+        self.run.validate()
+
+
+class _Help(DefaultHelpFormatter):
+    """Each text states its own default. The parser's is null, which leaves a setting to the recipe."""
+
+    def _expand_help(self, action: argparse.Action) -> str:
+        return HELP.get(action.dest) or (action.help or "").replace("%%", "%")
+
+
+def _find(parsed: Any, key: str) -> Any:
+    for name in key.split("."):
+        parsed = parsed.get(name)
+    # The parser leaves a number as text where text would do too.
+    counts = key in ("trainer.devices", "trainer.val_check_interval") and isinstance(parsed, str)
+    return yaml.safe_load(parsed) if counts and re.fullmatch(r"-?\d+(\.\d+)?", parsed) else parsed
+
+
+def _in_one_line(error: argparse.ArgumentError, flags: Flags) -> str:
+    text = " ".join(str(error).split())
+    for key, value in flags.values:
+        if re.search(rf"\b{re.escape(key.rstrip('+'))}\b", text):
+            kind = (_TYPES | {"seed_everything": int}).get(key)
+            fix = "see `lightning-mfg fit --help` for its type"
+            # Of the parser's account of each type that it tried, the line about the class says what is wrong.
+            causes = re.findall(
+                r"(?:No module named|has no attribute|is required|does not accept|not a subclass)[^\n]*",
+                str(error),
+            )
+            fix = f"check its class and arguments ({causes[0].strip()[:200]})" if causes else fix
+            return (
+                f"{key.rstrip('+')} is {value!r}: {f'set it to {_KINDS[kind]}' if kind in _KINDS else fix}."
+            )
+    return f"{text[:300]}: see `lightning-mfg fit --help`."

@@ -1,0 +1,113 @@
+"""How much memory a run needs, and how much there is."""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+from lightning_mfg.evaluation.estimate import sample_size
+from lightning_mfg.method.networks.local import WAVES
+from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.settings import Settings
+from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.game import Game
+from lightning_mfg.runs.hardware import Hardware
+from lightning_mfg.training.peak_memory import read_table
+
+_PROCESS = 400e6  # Python, torch and Lightning, in each further rank.
+_COUNTABLE = 1e10  # With more weights than this, a lower bound on their number will do.
+
+
+def estimate(
+    game: Game, settings: Settings, itemsize: int = 4, ranks: int = 1, on_gpu: bool = False
+) -> dict[str, float]:
+    """One rank's bytes at its peak, by the setting that they grow with. The game's own are not counted."""
+    d, levels = max(game.state_dim, game.control_dim), settings.time_steps + 1
+    weights = 2 * (settings.depth - 1) * settings.width**2 + (d + 2) * settings.test_functions
+    if weights + d * settings.width < _COUNTABLE:
+        with torch.device("meta"):
+            weights = sum(weight.numel() for weight in Networks(game, settings).parameters())
+    # Each layer keeps its input and its output, and the fast recipe has paths beside its layers.
+    point = 2 * settings.depth * settings.width + 4 * d
+    point += (12 * settings.width + 4 * d) * (settings.network != "plain")
+    # A series on each axis, which a nonlinear game has; and the pass through the slopes keeps as much again.
+    point = 2 * (point + 4 * WAVES * d) if settings.network == "structured" else point
+    # The control, and v at up to five points a row.
+    row = (6 if settings.residual == "mirrored" else 3) * point + 5 * settings.test_functions
+    batch, shard = settings.batch_size / ranks * row, settings.num_particles / ranks * (d + 4)
+    # Scoring sorts a copy of the buffer. On the host, the checkpoint is read back beside it.
+    copies = (2 if on_gpu else 4) * shard
+    if on_gpu:  # Its allocator hands the batch's memory on to the scoring.
+        batch, copies = (batch, 0) if batch > copies else (0, copies)
+    tests = (d + 2) * settings.test_functions
+    numbers = {
+        "data.num_particles": shard + copies,
+        "data.batch_size": batch,
+        # Weights, gradients, two moments and the optimizer's temporaries.
+        "model.width": 8 * (weights - tests),
+        "model.test_functions": 8 * tests,
+        # The verdict's fresh crowd, and a temporary of it.
+        "model.time_steps": 2 * levels * d * 4 * sample_size(game.state_dim, 512, settings.max_steps),
+        "data.partners": min(settings.partners * levels, settings.num_particles) * d,
+    }
+    return {key: count * itemsize for key, count in numbers.items()}
+
+
+def require_memory(game: Game, settings: Settings, itemsize: int, hardware: Hardware) -> None:
+    """Refuse a run that would be killed for its memory, perhaps hours in."""
+    local, on_gpu = len(hardware.devices), hardware.accelerator == "cuda"
+    parts = estimate(game, settings, itemsize, hardware.ranks, on_gpu)
+    if (size := 1e3 * game.state_dim * itemsize) > available_bytes():
+        raise InputError(
+            f"A thousand states alone need {size / 1e9:,.1f} GB of memory, more than is free: lower the "
+            "game's dimension (--model.game.dim for a built-in one)."
+        )
+    # To save and to load, rank 0 holds all shards on the host, and copies of them.
+    gathered = 3.0 * settings.num_particles * game.state_dim * itemsize * (on_gpu or hardware.ranks > 1)
+    if on_gpu:
+        card = min(torch.cuda.get_device_properties(index).total_memory for index in hardware.devices)
+        _require(parts, 0, card, "on each GPU")
+        _require(
+            {"data.num_particles": gathered}, (local - 1) * _PROCESS, available_bytes(), "on this machine"
+        )
+    else:
+        parts = {key: local * size + gathered * (key == "data.num_particles") for key, size in parts.items()}
+        _require(parts, (local - 1) * _PROCESS, available_bytes(), "on this machine")
+
+
+def _require(parts: dict[str, float], fixed: float, available: float, where: str) -> None:
+    needed, largest = sum(parts.values()) + fixed, max(parts, key=lambda key: parts[key])
+    if needed > available:
+        key, size = ("trainer.devices", fixed) if fixed > parts[largest] else (largest, parts[largest])
+        raise InputError(
+            f"This run needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is free "
+            f"{where}: lower --{key}, which accounts for {size / 1e9:,.1f} GB."
+        )
+
+
+def available_bytes(root: Path = Path("/")) -> float:
+    """What the machine has free, or less where a container or a job's control group sets a limit."""
+    limits = [float("inf")]
+    with suppress(ValueError, OSError, AttributeError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(OSError, KeyError):
+        limits.append(1024 * read_table(root / "proc/meminfo")["MemAvailable"])
+    groups = []
+    with suppress(OSError):
+        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    for _, controllers, path in groups:
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, most, used = (
+            ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "total_rss")
+            if controllers
+            else ("sys/fs/cgroup", "memory.max", "anon")
+        )
+        own = Path(path.lstrip("/"))
+        for group in (root / mount / level for level in (own, *own.parents)):
+            with suppress(OSError, ValueError):  # "max" means no limit.
+                limits.append(int((group / most).read_text()))
+                # Cached files give way when memory is needed, so they are not counted as used.
+                limits.append(limits[-1] - read_table(group / "memory.stat").get(used, 0))
+    return min(limits)

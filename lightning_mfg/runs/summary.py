@@ -1,0 +1,119 @@
+"""What the terminal says when a run starts and ends."""
+
+import re
+import shlex
+import shutil
+import sys
+import textwrap
+from pathlib import Path
+from typing import Any
+
+from lightning_mfg.evaluation.verdict import advice, as_keywords, checks_in
+from lightning_mfg.games.description import describe
+from lightning_mfg.games.published import RC_NOTE, published_row
+from lightning_mfg.problem.game import Game
+from lightning_mfg.runs.folder import CONFIG, LAST, METRICS, REPORT
+from lightning_mfg.runs.hardware import Hardware
+from lightning_mfg.runs.plan import Plan
+
+_ERRORS = {
+    "re1": "RE1",
+    "re_inf": "RE∞",
+    "rc": "RC",
+    "rc_paper": "RC, paper's way",
+    "control_error": "control error",
+    "mean_error": "mean error",
+}
+_WIDTH = 100
+
+
+def say(text: str) -> None:
+    """Print, also where the terminal's encoding has no ∞."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        text = text.replace("∞ ", "inf").replace("±", "+-").encode(encoding, "replace").decode(encoding)
+    print(text, flush=True)
+
+
+def opening(plan: Plan, hardware: Hardware, folder: Path) -> str:
+    d, done = plan.game.state_dim, plan.saved.iterations if plan.saved else 0
+    return (f"{plan.note}\n" if plan.note else "") + (
+        f"{'Resuming' if plan.saved else 'Solving'} {type(plan.game).__name__} in {d:,} "
+        f"dimension{'s' * (d > 1)}{f' at iteration {done:,}' if done else ''}: the "
+        f"{plan.given['model.recipe']} recipe on {hardware}, into {folder}"
+    )
+
+
+def closing_table(
+    game: Game, metrics: dict[str, Any], folder: Path, rounding: str | None, *, python: bool = False
+) -> str:
+    """With `python`, advice names the arguments of `solve`, and else the flags."""
+    parts = _verdict(metrics, rounding, python), _scores(game, metrics), _files(metrics, folder)
+    return "".join("\n" + "\n".join(part) + "\n" for part in parts).removesuffix("\n")
+
+
+def resume_command(plan: Plan, folder: Path) -> str:
+    """As it can be typed here, also where the environment is not activated."""
+    described = describe(plan.game)
+    if any(not isinstance(plan.given[f"model.{name}_body"], dict | str) for name in plan.bodies):
+        return f"mfg.solve(game, model=..., ckpt_path={str(folder / LAST)!r})"
+    if described["fingerprints"] or re.search("^__main__|<locals>", described["class_path"]):
+        return f"mfg.solve(game, ckpt_path={str(folder / LAST)!r})"
+    own = shutil.which("lightning-mfg", path=Path(sys.executable).parent)
+    program = [own] if own else [sys.executable, "-m", "lightning_mfg"]
+    if own and own == shutil.which("lightning-mfg"):
+        program = ["lightning-mfg"]
+    return shlex.join([*program, "fit", "--config", str(folder / CONFIG), "--ckpt_path", str(folder / LAST)])
+
+
+def _scores(game: Game, metrics: dict[str, Any]) -> list[str]:
+    paper = published_row(game)
+    # The paper's RC belongs beside the figure from its own estimator, which is of use nowhere else.
+    theirs = {"rc_paper" if key == "rc" else key: x for key, x in paper.means.items()} if paper else {}
+    errors = [(key, title, ".2e") for key, title in _ERRORS.items() if paper or key != "rc_paper"]
+    rows = [("", "this run", "the paper" if paper else "")]
+    for key, title, form in [*errors, ("cost", "cost", ".6g")]:
+        if key in metrics:
+            error = f" ± {_figure(metrics[f'{key}_stderr'], '.1e')}" if f"{key}_stderr" in metrics else ""
+            rows.append(
+                (title, _figure(metrics[key], form) + error, f"{theirs[key]:.2e}" if key in theirs else "")
+            )
+    notes = ["The errors are against the grid reference."] * bool(metrics.get("grid_reference"))
+    notes += ["Each ± is the simulation's sampling error alone. For the accuracy, see the estimates above."]
+    notes += [RC_NOTE] * ("rc_paper" in theirs)
+    lines = [f"  {title:<17}{ours:<24}{published}".rstrip() for title, ours, published in rows]
+    return lines + [_paragraph(note) for note in notes]
+
+
+def _verdict(metrics: dict[str, Any], rounding: str | None, python: bool) -> list[str]:
+    checks = checks_in(metrics)
+    failed = [check for check in checks if not check.passes(metrics)]
+    lead = f"NOT converged: {len(failed)} of {len(checks)} checks failed." if failed else "Converged."
+    lines = [f"{lead} Estimated with no reference, over all times, where the crowd goes:"]
+    for check in checks:
+        state = "FAILED" if check in failed else "ok"
+        lines.append(f"  {state:<8}{check.sentence(metrics):<40} (limit {100 * check.limit:g}%)")
+    tips = advice(metrics) + ([rounding] if failed and rounding else [])
+    return lines + [_paragraph(as_keywords(tip) if python else tip) for tip in tips]
+
+
+def _paragraph(text: str) -> str:
+    """Indented and wrapped, with no break within a flag or an argument, nor between it and its verb."""
+    text = re.sub(r'(?<=":) | (?=--|\w+=|max_steps)', "\0", text)
+    lines = textwrap.wrap(text, _WIDTH, break_on_hyphens=False, break_long_words=False)
+    return "\n".join(f"  {line}" for line in lines).replace("\0", " ")
+
+
+def _files(metrics: dict[str, Any], folder: Path) -> list[str]:
+    memory = f", {metrics['peak_memory_mb']:,.0f} MB at the peak" if metrics.get("peak_memory_mb") else ""
+    lines = [
+        f"{metrics['iterations']:,} iterations in {metrics['seconds']:,.0f} s{memory}. Files are in {folder}"
+    ]
+    files = (("report", REPORT), ("metrics", METRICS), ("checkpoint", LAST))
+    return lines + [f"  {title:<12}{folder / name}" for title, name in files if (folder / name).exists()]
+
+
+def _figure(value: float | None, form: str) -> str:
+    return "not finite" if value is None else format(value, form)

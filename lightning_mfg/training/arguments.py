@@ -1,0 +1,28 @@
+"""The keyword arguments of the module and the data module, as settings."""
+
+from collections.abc import Mapping
+from typing import Any, get_type_hints
+
+import numpy as np
+
+from lightning_mfg.method.settings import DATA_SETTINGS, Settings
+from lightning_mfg.problem.errors import InputError, suggestion
+
+_TYPES = get_type_hints(Settings)
+_OWNERS = dict.fromkeys(_TYPES, "MeanFieldModule") | dict.fromkeys(DATA_SETTINGS, "CrowdDataModule")
+_OWNERS |= {"recipe": "MeanFieldModule", "max_steps": "the Trainer", "precision": "the Trainer"}
+
+
+def given_settings(owner: str, arguments: Mapping[str, Any], unknown: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a class's arguments that are settings and not None, as plain numbers and names."""
+    for name in unknown:
+        own = [key for key in _OWNERS if _OWNERS[key] == owner]
+        fix = suggestion(name, own, f"help(mfg.{owner}) lists them.")
+        fix = f"give it to {_OWNERS[name]}." if name in _OWNERS else fix
+        fix = "call lightning.seed_everything before you make it." if name == "seed" else fix
+        raise InputError(f"{name} is not an argument of {owner}: {fix}")
+    given = {name: x for name, x in arguments.items() if name in _TYPES and x is not None}
+    given = {name: x.item() if isinstance(x, np.generic) else x for name, x in given.items()}
+    # 1e3 is a float to Python, and a count to the user.
+    whole = [name for name, x in given.items() if _TYPES[name] is int and type(x) is float and x.is_integer()]
+    return given | {name: int(given[name]) for name in whole}

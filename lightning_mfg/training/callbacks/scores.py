@@ -1,0 +1,152 @@
+"""The callback that scores a run: now and then as it trains, and in full at its end."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.trainer.states import TrainerFn
+
+from lightning_mfg.evaluation.estimate import own_stream
+from lightning_mfg.evaluation.grid import grid_reference
+from lightning_mfg.evaluation.scores import score
+from lightning_mfg.evaluation.verdict import CHECKS, judge
+from lightning_mfg.method.equilibrium import Equilibrium
+from lightning_mfg.problem.errors import InputError, raised_in
+from lightning_mfg.problem.game import Game, Reference
+from lightning_mfg.problem.precision import without_tf32
+from lightning_mfg.problem.watch import Watch
+from lightning_mfg.training import private
+from lightning_mfg.training.blame import describe, on_any_rank, watching
+from lightning_mfg.training.module import MeanFieldModule
+from lightning_mfg.training.peak_memory import peak_megabytes
+
+
+class Scores(Callback):
+    """Logs `val/cost` at each validation, and `val/re1`, `val/rc` and other errors if there is a reference.
+
+    At the end of a fit, and in `Trainer.validate`, it scores in full and adds the verdict. Both are then in
+    `module.solution().metrics`. A callback that monitors a score always sees that of the present weights.
+
+    Args:
+        reference: An exact solution to score against. By default it is the game's own, if it has one.
+        verdict: False leaves the verdict to `Trainer.validate`.
+    """
+
+    def __init__(self, reference: Reference | None = None, *, verdict: bool = True) -> None:
+        self.reference, self.verdict = reference, verdict
+        self.latest: dict[str, float] = {}
+        self.fault: str | None = None  # The game's part in final scores that are not finite.
+
+    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
+        if not isinstance(pl_module, MeanFieldModule):
+            raise InputError(f"Scores is for a MeanFieldModule, and got a {type(pl_module).__name__}.")
+        self._reference = self.reference or reference_of(pl_module.game, pl_module.grid_reference)
+        self._scored_at = self._logged_at = -1
+        pl_module.state.verdict_due = True
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        done = pl_module.state.iterations
+        if self.verdict and pl_module.state.finished:  # In time for the checkpoints of the last iteration.
+            self._conclude(pl_module)
+            self._show(trainer)
+        elif any(done % every == 0 for every in _monitored_saves(trainer)):
+            self._score(pl_module)
+            self._show(trainer)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.sanity_checking:
+            return
+        state, validating = pl_module.state, trainer.state.fn == TrainerFn.VALIDATING
+        self._conclude(pl_module) if validating else self._score(pl_module)
+        if not validating and (state.finished or trainer.should_stop) and not state.metrics:
+            self._show(trainer)  # The loggers get the full scores of this iteration instead.
+            return
+        shown = "val/re1" if "re1" in self.latest else "val/cost"
+        for name, figure in (*self._scalars().items(), ("step", float(state.iterations))):
+            pl_module.log(name, figure, batch_size=1, prog_bar=name == shown, sync_dist=True)
+        self._logged_at = state.iterations if state.metrics else -1
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        # An epoch that was cut short has had no validation.
+        if any(_monitors_a_score(callback) for callback in trainer.callbacks):  # type: ignore[attr-defined]
+            self._score(pl_module)
+            self._show(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if self.verdict and self._logged_at != pl_module.state.iterations:
+            if not pl_module.state.metrics:
+                self._conclude(pl_module)
+            self._show(trainer)
+            for logger in trainer.loggers:  # `log` is not allowed in this hook.
+                logger.log_metrics(self._scalars(), step=pl_module.state.iterations)
+
+    def _score(self, module: MeanFieldModule) -> None:
+        if self._scored_at != module.state.iterations:
+            with self._scoring(module) as solved:
+                self.latest = score(solved, self._reference, final=False, ranks=module.method.ranks)
+
+    def _conclude(self, module: MeanFieldModule) -> None:
+        state, ranks, game, watch = module.state, module.method.ranks, module.method.game, Watch()
+        with self._scoring(module) as solved, watching(game, watch):
+            scores, verdict = score(solved, self._reference, final=True, ranks=ranks), judge(solved, ranks)
+        self.latest = scores | {key: float(verdict[key]) for key in ("converged", *(x.key for x in CHECKS))}
+        spent = {
+            "iterations": state.iterations,
+            "seconds": round(state.seconds, 2),
+            "peak_memory_mb": round(peak_megabytes(game.device, ranks), 1),
+        }
+        # JSON has no NaN.
+        state.metrics = {
+            key: x if math.isfinite(x) else None for key, x in (spent | scores | verdict).items()
+        }
+        state.metrics |= {"grid_reference": True} if module.grid_reference else {}
+        state.standing, fault = None, on_any_rank(describe(watch, game), ranks)
+        failed = fault and None in state.metrics.values()
+        self.fault = f"Some scores are not finite. While they were taken, {fault}" if failed else None
+        if self.fault and self.verdict:
+            warnings.warn(self.fault, stacklevel=2)
+
+    @contextmanager
+    def _scoring(self, module: MeanFieldModule) -> Iterator[Equilibrium]:
+        """The verdict takes gradients. Whatever a reference draws, nobody else must notice."""
+        buffer = module.crowd.buffer
+        with torch.inference_mode(False), torch.no_grad(), without_tf32(), own_stream(buffer.game.device, 0):
+            yield Equilibrium(module.networks, buffer)
+        self._scored_at = module.state.iterations
+
+    def _scalars(self) -> dict[str, float]:
+        return {f"val/{key}": value for key, value in self.latest.items()}
+
+    def _show(self, trainer: Trainer) -> None:
+        """To the callbacks alone."""
+        device = trainer.strategy.root_device
+        trainer.callback_metrics.update(
+            {k: torch.tensor(x, device=device) for k, x in self._scalars().items()}
+        )
+
+
+def _monitors_a_score(callback: Callback) -> bool:
+    return str(getattr(callback, "monitor", "")).startswith("val/")
+
+
+def _monitored_saves(trainer: Trainer) -> list[int]:
+    """The intervals of the checkpoints that go by a score and count iterations, not validations."""
+    savers = [
+        x for x in trainer.checkpoint_callbacks if isinstance(x, ModelCheckpoint) and _monitors_a_score(x)
+    ]
+    return [every for every in map(private.steps_between_saves, savers) if every]
+
+
+def reference_of(game: Game, grid: bool) -> Reference | None:
+    if grid:
+        return grid_reference(game)
+    try:
+        return game.reference()
+    except Exception as error:
+        error.add_note(raised_in(f"{type(game).__name__}.reference", {}) + ".")
+        raise

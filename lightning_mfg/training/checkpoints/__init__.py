@@ -1,0 +1,1 @@
+"""Checkpoints: written whole or not at all, and read without running anything."""

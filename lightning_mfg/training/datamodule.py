@@ -1,0 +1,186 @@
+"""The data module: one rank's shard of the particles, the batches drawn from it, and its refresh."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from lightning.pytorch import LightningDataModule, Trainer
+from torch import Tensor
+
+from lightning_mfg.games.description import describe, difference, require_game
+from lightning_mfg.method.crowd.buffer import ParticleBuffer, Shard
+from lightning_mfg.method.crowd.random_map import Control
+from lightning_mfg.method.iteration import PolicyIteration, make_buffer
+from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.objective import Batch
+from lightning_mfg.method.ranks import Ranks
+from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.game import Game
+from lightning_mfg.problem.placed import PlacedGame
+from lightning_mfg.problem.precision import denormals_flushed, without_tf32
+from lightning_mfg.training.arguments import given_settings
+from lightning_mfg.training.blame import Blame
+from lightning_mfg.training.checkpoints.files import reading
+from lightning_mfg.training.checkpoints.io import store_shards
+from lightning_mfg.training.checkpoints.saved import open_checkpoint
+from lightning_mfg.training.checkpoints.shards import is_small, on_host
+from lightning_mfg.training.run_state import RunState
+from lightning_mfg.training.stream import Stream
+
+_EPOCHS, _SHORTEST_EPOCH = 8, 10
+
+
+class CrowdDataModule(LightningDataModule):
+    """Owns the buffer of particles that stands for the crowd. Each rank holds a shard of it.
+
+    Every iteration gets a batch from the buffer, and the buffer is refreshed after the iteration's steps. An
+    epoch is the stretch between two scores: an eighth of the run, or the Trainer's `val_check_interval`.
+
+    Args:
+        game: The module's game.
+        num_particles: Particles M, over all times and ranks. Default: by dimension; paper: 1024000.
+        batch_size: Training points in an iteration, over all ranks. Default: 256 to 64; paper: 102400.
+        buffer: What moves: relay, a group at each time, or scattered, the batch. Default: relay; paper:
+            scattered.
+        group_size: Particles of each time that relay moves in an iteration. Default: 16 to 2, by dimension.
+        partners: Particles that `pairwise` averages over in training. Default: 32; 128 at d = 1 in fast.
+    """
+
+    buffer: ParticleBuffer
+
+    def __init__(
+        self,
+        game: Game,
+        *,
+        num_particles: int | None = None,
+        batch_size: int | None = None,
+        buffer: str | None = None,
+        group_size: int | None = None,
+        partners: int | None = None,
+        **unknown: Any,
+    ) -> None:
+        given = given_settings("CrowdDataModule", locals(), unknown)
+        super().__init__()
+        self.game, self.given, self.mid_iteration = require_game(game), given, False
+        self._saved: dict[str, Any] = {}
+        self.save_hyperparameters(given)
+
+    def draw(self) -> Batch:
+        """This rank's part of the next batch: random particles, and training points at or beside them."""
+        assert self.trainer is not None
+        with self._computing(), self.trainer.precision_plugin.train_step_context(), self._blame.in_draw():
+            return self._method.batch_at(self.buffer.draw())
+
+    def refresh(self, batch: Batch, control: Control) -> None:
+        """Apply the random map: particles take a step under the control, and those at T start again at 0."""
+        self.buffer.refresh(batch.draw, batch.noise, control, batch.crowd, self._method.iteration)
+
+    def train_dataloader(self) -> "_Batches":
+        assert self.trainer is not None
+        return _Batches(self.draw, _epoch_length(self.trainer, self.buffer.settings.max_steps))
+
+    def val_dataloader(self) -> range:
+        return range(1)  # The scores are of the whole buffer.
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch  # It was drawn there.
+
+    def start(self, networks: Networks, state: RunState) -> Blame:
+        """Make the buffer, with the particles of a checkpoint or an earlier fit, or else a first guess."""
+        trainer, saved, self._saved = self.trainer, self._saved, {}
+        assert trainer is not None and state.seed is not None
+        game = PlacedGame(state.game, trainer.strategy.root_device, state.dtype)
+        game.unseen, ranks = state.checked_game(state.dtype), Ranks(trainer.global_rank, trainer.world_size)
+        self.buffer = make_buffer(game, state.settings, ranks)
+        self._stream = Stream(game.device, state.seed, ranks.rank, state.iterations)
+        self._method = PolicyIteration(networks, self.buffer)
+        self._method.iteration, self._blame = state.iterations, Blame(self._method)
+        if (shards := saved.get("shards") or state.particles()) is None:
+            with self.iteration():
+                self._blame.start()
+        else:
+            with reading(Path(trainer.ckpt_path or "The checkpoint")):
+                self.buffer.load(shards)
+                if len(saved.get("streams", ())) == ranks.size:
+                    self._stream.restore(saved["streams"][ranks.rank])
+        state.buffer, state.shards, self.mid_iteration = self.buffer, None, False
+        return self._blame
+
+    @contextmanager
+    def iteration(self) -> Iterator[None]:
+        """Holds the steps and the refresh that follow a `draw`."""
+        self.mid_iteration = True
+        with self._computing():
+            yield
+        self._stream.commit()
+        self.mid_iteration = False
+
+    @contextmanager
+    def _computing(self) -> Iterator[None]:
+        with self._stream.drawing(), without_tf32(), denormals_flushed():
+            yield
+
+    def state_dict(self) -> dict[str, Any]:
+        """Every rank's shard and random stream, since Lightning writes only what rank 0 returns."""
+        assert self.trainer is not None
+        streams: list[dict[str, Tensor]] = self.buffer.ranks.gather(self._stream.committed)
+        return store_shards(self.trainer, self.buffer) | {"streams": streams}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._saved = state_dict
+
+    def all_shards_if_small(self) -> list[Shard] | None:
+        buffer = self.buffer
+        return buffer.ranks.gather(on_host(buffer)) if buffer.ranks.size > 1 and is_small(buffer) else None
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: str | os.PathLike[str], game: Game | None = None, **arguments: Any
+    ) -> Self:
+        """A data module with a checkpoint's settings. The particles come with its module, or its resume."""
+        saved = open_checkpoint(checkpoint_path, "checkpoint_path")
+        return cls(saved.game(game), **saved.given("data") | arguments)
+
+
+class _Batches:
+    """A batch depends on the step before it, and Lightning does not fetch ahead from what has a length."""
+
+    def __init__(self, draw: Callable[[], Batch], length: int) -> None:
+        self.draw, self.length = draw, length
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[Batch]:
+        while True:
+            yield self.draw()
+
+    def state_dict(self) -> dict[str, Any]:
+        """With this pair Lightning knows that an epoch can be resumed. All state is the data module's."""
+        return {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None: ...
+
+
+def _epoch_length(trainer: Trainer, iterations: int) -> int:
+    interval = getattr(trainer, "val_check_interval", 1.0)  # There is none where it is a time.
+    if isinstance(interval, int):
+        length = interval
+    else:  # A share below 1 is one of the whole run.
+        length = iterations if interval < 1 else min(iterations, max(_SHORTEST_EPOCH, iterations // _EPOCHS))
+    epochs = trainer.max_epochs or -1
+    return max(length, math.ceil(iterations / epochs)) if epochs > 0 else length
+
+
+def crowd_of(trainer: Trainer, game: Game) -> CrowdDataModule:
+    """The Trainer's data module, which must be of this game."""
+    data = trainer.datamodule  # type: ignore[attr-defined]
+    if not isinstance(data, CrowdDataModule):
+        raise InputError("The module needs its particles: give the Trainer datamodule=CrowdDataModule(game).")
+    if data.game is not game and (found := difference(describe(data.game), game, "the data module's")):
+        raise InputError(f"{found}: give the module and the data module the same game.")
+    return data

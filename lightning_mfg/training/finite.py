@@ -1,0 +1,76 @@
+"""Numbers that a run cannot go on with: those that are not finite, and those lost to rounding."""
+
+import math
+
+import torch
+from torch.amp import GradScaler
+
+from lightning_mfg.method.iteration import FAULTS
+from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.settings import Settings
+from lightning_mfg.problem.errors import InputError
+from lightning_mfg.training.blame import Blame
+from lightning_mfg.training.errors import NotFinite
+
+_CAUSES = (*FAULTS, "a gradient")
+_SMALLEST_SCALE, _MOST_ROUNDING = 2**-14, 0.05
+
+
+def agree(blame: Blame, scaler: GradScaler | None, *figures: float, fault: int = 0) -> list[float]:
+    """Each figure's maximum over the ranks. A fault on any rank ends all. It waits for the GPU."""
+    method = blame.method
+    fault = int(method.fault) or fault
+    # The earliest cause in the list wins: a rank's neighbours see only what follows from it.
+    first, *agreed = method.ranks.maximum([-fault if fault else -math.inf, *figures], method.game.device)
+    if math.isfinite(first):
+        raise NotFinite(_explained(str(_CAUSES[-int(first)]), blame, scaler))
+    return agreed
+
+
+def require_finite_state(blame: Blame, scaler: GradScaler | None) -> None:
+    """What the last step broke shows in no loss yet, and must not be saved. All ranks must call it."""
+    networks, buffer = blame.method.networks, blame.method.buffer
+    fault = 0
+    for cause, tensors in (
+        ("a gradient", networks.parameters()),
+        ("the particles", (buffer.sums, buffer.means, buffer.control_means)),
+        ("the value network", networks.scales.buffers()),
+    ):
+        if not fault and not all(bool(x.isfinite().all()) for x in tensors):
+            fault = _CAUSES.index(cause)
+    if scaler is not None and scaler.get_scale() < _SMALLEST_SCALE:  # No scale is small enough.
+        fault = _CAUSES.index("a gradient")
+    agree(blame, scaler, fault=fault)
+
+
+def _explained(cause: str, blame: Blame, scaler: GradScaler | None) -> str:
+    fix = "Lower `learning_rate`, and check the game for a division by 0, a log or a root near 0."
+    if cause.startswith("the game's"):
+        fix = "Check it for a log, root, division or exp that leaves its range, and clamp the argument."
+    fix = blame.explain(cause) or fix
+    if scaler is not None:
+        fix += ' If fp16 overflows, use `precision="bf16-mixed"`.'
+    return f"Stopped at iteration {blame.method.iteration}: {cause} became non-finite. {fix}"
+
+
+def rounding_advice(networks: Networks, settings: Settings) -> str | None:
+    """Where the networks' precision cannot resolve one step, what is lost and what to do."""
+    step = settings.residual_step * networks.horizon / settings.time_steps
+    states, value = (float(share) for share in networks.scales.rounding(networks.horizon, step))
+    # Scales that are not finite have another cause.
+    if not (math.isfinite(states + value) and max(states, value) > _MOST_ROUNDING):
+        return None
+    what, fix = (
+        ("states", "shift the states") if states >= value else ("value", "take constants off the costs")
+    )
+    double = networks.scales.value.dtype == torch.float64
+    return (
+        f"{'fp64' if double else 'fp32'} cannot resolve a step of this game: rounding in the {what} is "
+        f"{max(states, value):.0%} of one step's change, because of a large distance from zero. "
+        + (f"Restate the game: {fix}." if double else f'Use `precision="64-true"`, or {fix}.')
+    )
+
+
+def require_resolvable(networks: Networks, settings: Settings) -> None:
+    if advice := rounding_advice(networks, settings):
+        raise InputError(advice)

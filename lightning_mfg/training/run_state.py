@@ -1,0 +1,147 @@
+"""What a module knows of its run besides the weights: the settings, how far it is, and its results."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.trainer.states import TrainerFn
+from torch import Tensor
+
+from lightning_mfg.games.description import describe, plain
+from lightning_mfg.method.crowd.buffer import ParticleBuffer, Shard
+from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.settings import continued, flag, require_unchanged, resolve
+from lightning_mfg.problem.contract import check_game
+from lightning_mfg.problem.differences import Unseen
+from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.game import Game
+from lightning_mfg.problem.placed import PlacedGame
+from lightning_mfg.problem.precision import PRECISIONS, precision_named
+from lightning_mfg.solution import Solution
+from lightning_mfg.training.checkpoints.saved import DATA_KEY, FORMAT, KEY, Saved, make_solution
+from lightning_mfg.training.checkpoints.standing import Standing
+
+
+class RunState:
+    """Its `record` is our entry in a checkpoint, and `adopt` reads one back.
+
+    Attributes:
+        settings: Final only after `settle`, when the data module and the Trainer are known.
+        losses: Those of the last iteration, by the names under which they are logged.
+        metrics: The final scores and the verdict of the present weights, once `Scores` has given them.
+        verdict_due: Whether a run that has no verdict is unfinished.
+        buffer: The particles in training.
+        shards: Every rank's particles, where they are known between two calls of the Trainer.
+        standing: What a reader must be told of the checkpoint that the weights came from.
+    """
+
+    def __init__(self, game: Game, recipe: str | None, own_settings: dict[str, Any]) -> None:
+        self.game, self._own_recipe, self._own_settings = game, recipe, own_settings
+        self.recipe, self.precision, self.given = recipe or "fast", "32-true", dict(own_settings)
+        self.settings = resolve(self.recipe, game, **own_settings)
+        self.seed: int | None = None
+        self.iterations, self.precision_is_new, self.verdict_due = 0, True, False
+        self.losses: dict[str, Tensor] = {}
+        self.metrics: dict[str, Any] = {}
+        self.buffer: ParticleBuffer | None = None
+        self.shards: Sequence[Shard] | None = None
+        self.standing: Standing | None = None
+        self._unseen: dict[torch.dtype, dict[str, Unseen]] = {}
+        self._born = time.monotonic()
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return PRECISIONS[self.precision]
+
+    @property
+    def finished(self) -> bool:
+        return self.iterations >= self.settings.max_steps
+
+    @property
+    def seconds(self) -> float:
+        """The time since the module was made, and that of the runs which it goes on from."""
+        return time.monotonic() - self._born
+
+    def checked_game(self, dtype: torch.dtype) -> dict[str, Unseen]:
+        """Hold the game to its contract, once. Gives the slopes that are left to differences."""
+        if dtype not in self._unseen:
+            check_game(placed := PlacedGame(self.game, "cpu", dtype))
+            self._unseen[dtype] = placed.unseen
+        return self._unseen[dtype]
+
+    def settle(self, trainer: Trainer, data_settings: dict[str, Any]) -> None:
+        """Make the settings final. Those of a trained module change only where a resume may."""
+        given, precision = self._own_settings | data_settings, precision_named(trainer.precision)
+        if trainer.state.fn == TrainerFn.FITTING and trainer.max_steps > 0:
+            given["max_steps"] = trainer.max_steps
+        self.checked_game(PRECISIONS[precision])
+        trained = self.particles() is not None
+        if trained:
+            self.given |= given
+            precisions = self.precision, precision
+            self.settings = continued(self.settings, self.recipe, self.game, precisions, self.given)
+        else:
+            self.given, self.settings = given, resolve(self.recipe, self.game, precision=precision, **given)
+        self.precision_is_new, self.precision = not trained or precision != self.precision, precision
+        if self.seed is None:  # Lightning's seed_everything and torch.manual_seed both set it.
+            self.seed = trainer.strategy.broadcast(torch.initial_seed() % 2**32)
+
+    def advance(self, losses: dict[str, Tensor]) -> None:
+        self.iterations, self.losses = self.iterations + 1, losses
+        self.metrics, self.standing = {}, None
+
+    def facts(self, networks: Networks) -> dict[str, Any]:
+        """What all ranks must have in common, besides the game."""
+        facts = {"recipe": self.recipe, "precision": self.precision, "the iteration": self.iterations}
+        return asdict(self.settings) | facts | {"the own bodies": _names_of_bodies(networks)}
+
+    def particles(self) -> Sequence[Shard] | None:
+        """Every rank's. Where only this rank's are at hand, they stand in for the others'."""
+        if self.shards is None and self.buffer is not None:
+            return [self.buffer.state()] * self.buffer.ranks.size
+        return self.shards
+
+    def solution(self, networks: Networks) -> Solution:
+        if (shards := self.particles()) is None:
+            raise InputError("The module has no solution yet: fit it, or use load_from_checkpoint.")
+        metrics = {"iterations": self.iterations, "seconds": round(self.seconds, 2)} | self.metrics
+        return make_solution(self.game, self.settings, networks, shards, metrics, self.standing)
+
+    def record(self, networks: Networks) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "game": describe(self.game),
+            "bodies": _names_of_bodies(networks),
+            "recipe": self.recipe,
+            "seed": self.seed,
+            "precision": self.precision,
+            "settings": plain(asdict(self.settings)),
+            "given": plain({flag(name): x for name, x in self.given.items()}),
+            "seconds": self.seconds,
+            "losses": {name: loss.cpu() for name, loss in self.losses.items()},
+            "metrics": self.metrics,
+            "verdict_due": self.verdict_due,
+        }
+
+    def without_weights(self, networks: Networks) -> dict[str, Any]:
+        """The least of a checkpoint that `adopt` needs, but for its state dict."""
+        data = {"shards": self.particles()}
+        return {"global_step": self.iterations, KEY: self.record(networks), DATA_KEY: data}
+
+    def adopt(self, saved: Saved) -> None:
+        record = saved.record
+        self.settings = saved.settings(saved.game(self.game))
+        require_unchanged("`recipe`", self._own_recipe or record["recipe"], record["recipe"])
+        self.recipe, self.precision, self.seed = record["recipe"], record["precision"], record["seed"]
+        self.given = saved.given() | self._own_settings
+        self.settings = continued(self.settings, self.recipe, self.game, (self.precision,) * 2, self.given)
+        self.iterations, self.losses = saved.iterations, dict(record.get("losses", {}))
+        self.metrics, self.shards, self.buffer = dict(record["metrics"]), saved.shards, None
+        self._born = time.monotonic() - record["seconds"]
+
+
+def _names_of_bodies(networks: Networks) -> dict[str, str]:
+    return {name: type(body).__name__ for name, body in networks.bodies.items()}

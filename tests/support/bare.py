@@ -1,0 +1,33 @@
+"""The method without Lightning, for tests of what lies below it."""
+
+import torch
+from torch.utils._python_dispatch import _disable_current_modes
+
+from lightning_mfg.method.equilibrium import Equilibrium
+from lightning_mfg.method.iteration import PolicyIteration, make_buffer, train
+from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.ranks import ALONE
+from lightning_mfg.method.settings import resolve
+from lightning_mfg.method.survey.start import start
+from lightning_mfg.problem.placed import PlacedGame
+
+
+def started(game, recipe="fast", *, seed=0, device="cpu", dtype=torch.float32, ranks=ALONE, **given):
+    torch.manual_seed(seed)
+    settings = resolve(recipe, game, **given)
+    networks = Networks(game, settings).to(device, dtype)
+    method = PolicyIteration(networks, make_buffer(PlacedGame(game, device, dtype), settings, ranks))
+    if networks.frame and device == "meta":
+        # The survey reads numbers back, and this device has none. The CPU's layout stands in.
+        with torch._C.DisableTorchFunction(), _disable_current_modes():
+            networks.frame.layout = started(game, recipe, seed=seed, dtype=dtype, **given).networks.layout
+        start(networks, method.buffer, None, measure=False)
+    else:
+        method.start()
+    return method
+
+
+def trained(game, recipe="fast", **given):
+    method = started(game, recipe, **given)
+    train(method)
+    return Equilibrium(method.networks, method.buffer)

@@ -1,0 +1,45 @@
+"""How the checkpoints in `checkpoints/` were made: `python formats.py NAME`, at their release.
+
+They stand for the checkpoints that people have. A change that cannot open one needs a new format and a
+conversion from the old, never a new file.
+"""
+
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import torch
+from running import last, solve
+
+import lightning_mfg as mfg
+
+# In nine dimensions or more, the networks have paths that they lack in two.
+GAMES = {
+    "format_1": lambda: mfg.LQ2(dim=2),
+    "format_1_wide": lambda: mfg.Barrier(dim=10),
+    "format_2": lambda: mfg.Barrier(dim=10),
+}
+
+
+def files(name):
+    return tuple(Path(__file__).with_name("checkpoints") / (name + suffix) for suffix in (".ckpt", ".json"))
+
+
+def answers(solution):
+    z = torch.tensor([[-0.5, 0.25], [0.0, 0.0], [1.0, -1.0]]).repeat(1, solution.game.state_dim // 2)
+    found = {"value": solution.value(0.3, z), "control": solution.control(0.3, z), "mean": solution.mean(0.3)}
+    return {name: x.flatten().tolist() for name, x in found.items()}
+
+
+def make(name):
+    checkpoint, expected = files(name)
+    with tempfile.TemporaryDirectory() as root:
+        solution = solve(root, GAMES[name](), max_steps=20)
+        shutil.copyfile(last(solution.folder), checkpoint)
+    expected.write_text(json.dumps(answers(solution), indent=2) + "\n")
+
+
+if __name__ == "__main__":
+    make(sys.argv[1])
