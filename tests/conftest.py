@@ -12,6 +12,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--no-fork", action="store_true", help="start ranks afresh, as on a machine with a GPU")
+
+
+def pytest_configure(config):
+    if config.getoption("--no-fork"):
+        from lightning_mfg.runs import launch
+
+        launch.can_fork = lambda: False
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+    yield
+    os.environ.pop("PL_GLOBAL_SEED", None)  # Lightning's seed_everything leaves it.

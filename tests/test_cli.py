@@ -3,6 +3,7 @@ import re
 import shlex
 import sys
 from dataclasses import fields
+from importlib.metadata import version
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ import yaml
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from running import CONFIGS, TINY, assert_same_run, cli, contents, last, output, refusal, started
+from stock import script
 
 import lightning_mfg as mfg
 from lightning_mfg.games.published import PUBLISHED, published_row
@@ -174,6 +176,43 @@ def test_every_setting_is_a_flag(capsys):
         cli("fit", "--help")
     text = capsys.readouterr().out
     assert all(f"--{flag(field.name)} " in text for field in fields(Settings))
+
+
+@pytest.mark.parametrize("command", ["fit", "validate", "report", "benchmark"])
+def test_every_flags_help_says_what_it_does_and_its_default(command, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli(command, "--help")
+    entries = [" ".join(x.split()) for x in re.split(r"\n  (?=-)", capsys.readouterr().out)[1:]]
+    flags = [x for x in entries if not re.match(r"-h, |--[\w.]+\.help", x)]
+    assert len(flags) > 3
+    assert not [
+        x
+        for x in flags
+        if not re.search(r"[a-z] \w+.*default", x, re.IGNORECASE) or "docs/" in x or "null" in x
+    ]
+
+
+@pytest.mark.parametrize(("flag", "words"), [("--help", "validate"), ("--version", version("lightning-mfg"))])
+def test_the_top_level_answers_without_importing_torch(flag, words, tmp_path):
+    with started(tmp_path, flag, launcher=["-X", "importtime"]) as process:
+        text = output(process)
+    assert process.returncode == 0 and words in text and "lightning_mfg.cli" in text and "torch" not in text
+
+
+@pytest.mark.parametrize("guarded", [True, False])
+def test_the_config_of_a_game_in_a_script_repeats_the_run_or_says_how(guarded, tmp_path, capsys):
+    text = OWN_GAME.replace(" * (1 + torch.rand(()))", "") + "from running import solve\n"
+    text += 'if __name__ == "__main__": ' * guarded + "solve('logs', Crowd(2.0), max_steps=3)\n"
+    script(tmp_path, text, name="study.py")
+    run = tmp_path / "logs/Crowd/version_0"
+    words = ["fit", "--config", run / "config.yaml"]
+    if not guarded:
+        assert "save the class in my_game.py" in (run / "config.yaml").read_text()
+        words += shlex.split(refusal(capsys, *words).rpartition("and give ")[2].rstrip("."))
+        (tmp_path / "my_game.py").write_text(text.rpartition("from running")[0])
+    assert cli(*words) == 0
+    sys.modules.pop("study", None)
+    assert_same_run(run, run.with_name("version_1"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

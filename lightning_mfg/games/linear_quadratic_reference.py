@@ -1,6 +1,6 @@
 """The exact solution of the linear-quadratic games, from the paper's ODEs."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,9 +8,6 @@ from torch import Tensor
 
 from lightning_mfg.games._common import integrate, sample_path, squared_norm
 from lightning_mfg.problem.arguments import as_states, as_times, is_one_time
-
-if TYPE_CHECKING:
-    from lightning_mfg.games.linear_quadratic import LinearQuadratic
 
 
 class LinearQuadraticReference:
@@ -20,7 +17,8 @@ class LinearQuadraticReference:
     All vectors stay in the target's plane, so the ODEs have the same size at every d.
     """
 
-    def __init__(self, game: "LinearQuadratic") -> None:
+    def __init__(self, game: Any) -> None:
+        """`game` is a `LinearQuadratic`, whose file imports this one."""
         c0, c1, c2 = game.reversion, game.target_pull, game.control_cost
         c3, c4, c5 = game.spread_cost, game.tracking_cost, game.final_cost
         self._game, self._plane, end = game, game.plane.double(), game.horizon

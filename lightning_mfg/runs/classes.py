@@ -48,4 +48,4 @@ def _made(key: str, spec: dict[str, Any], kind: Any) -> Any:
     except argparse.ArgumentError as error:
         cause = " ".join(str(error).partition("\n")[2].split() or str(error).split())
         raise InputError(f"{key} names {spec['class_path']}, which cannot be made: {cause[:300]}") from None
-    return parser.instantiate_classes(parsed).item
+    return parser.instantiate(parsed).item

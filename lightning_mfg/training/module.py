@@ -206,6 +206,7 @@ class MeanFieldModule(LightningModule):
         use_safe_checkpoints(self.trainer)
         self._settle()
         require_same_game(self.trainer, self.game)
+        require_same(self.trainer, self.state.facts(self.networks))
 
     def _settle(self) -> None:
         """Join the settings of the module, the data module and the Trainer."""
@@ -226,7 +227,9 @@ class MeanFieldModule(LightningModule):
 
     def _start(self) -> None:
         state = self.state
-        require_same(self.trainer, state.facts(self.networks))
+        require_same(
+            self.trainer, state.facts(self.networks)
+        )  # Again, since each may have read a checkpoint.
         with torch.inference_mode(False), torch.enable_grad():
             self.blame = self.crowd.start(self.networks, state)
         self.method = self.blame.method

@@ -1,3 +1,4 @@
+import errno
 import itertools
 import os
 import random
@@ -218,7 +219,24 @@ def test_a_full_disk_is_one_line_and_leaves_the_last_checkpoint_whole(ranks, roo
 def test_a_folder_that_cannot_be_made_is_one_line(tmp_path, capsys):
     (tmp_path / "file").touch()
     words = ["fit", "--model.game", "LQ1", "--trainer.default_root_dir", tmp_path / "file", *TINY]
-    assert re.search(r"Cannot write.*default_root_dir", refusal(capsys, *words, status=1))
+    line = refusal(capsys, *words, status=1)
+    assert (
+        re.search(r"Cannot write.*A file stands.*--trainer\.default_root_dir", line) and "space" not in line
+    )
+
+
+@pytest.mark.parametrize(
+    ("number", "fix"),
+    [(errno.EACCES, "permissions"), (errno.EROFS, "Check the path"), (errno.ENOSPC, "space")],
+)
+def test_a_folder_is_called_full_only_when_it_is(number, fix, tmp_path, monkeypatch):
+    def refuse(*_, **__):  # The tests may run as root, whom no permission stops.
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(os, "mkdir", refuse)
+    with pytest.raises(mfg.FitError, match=fix) as caught:
+        solve(tmp_path)
+    assert ("space" in str(caught.value)) == (number == errno.ENOSPC)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -9,13 +9,16 @@ import sys
 import time
 from pathlib import Path
 
+import cloudpickle
 import torch
 from lightning.pytorch import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import lightning_mfg as mfg
 from lightning_mfg.cli import main
+from lightning_mfg.runs import launch
 
+SUPPORT = Path(__file__).parent
 CONFIGS = Path(__file__).parents[2] / "configs"
 MODEL = {"time_steps": 4, "width": 8, "depth": 2, "test_functions": 8, "report": False}
 DATA = {"num_particles": 320, "batch_size": 32}
@@ -58,7 +61,8 @@ def last(folder):
 
 
 def contents(folder):
-    return torch.load(last(folder), weights_only=True)
+    """Of a checkpoint, or of a run's last one."""
+    return torch.load(folder if Path(folder).is_file() else last(folder), weights_only=True)
 
 
 def assert_same_run(one, other):
@@ -102,8 +106,13 @@ def signal_at(iteration, number=signal.SIGINT, rank=0):
 
 
 def in_child(work):
-    """Run `work` in a copy of this process, which spares it the imports. Gives its exit status."""
-    child = multiprocessing.get_context("fork").Process(target=work)
+    """Run `work` in a process of its own, and give its exit status. A fork spares it the imports."""
+    if launch.can_fork() and not torch.cuda.device_count():
+        child = multiprocessing.get_context("fork").Process(target=work)
+    else:
+        child = multiprocessing.get_context("spawn").Process(
+            target=_unpickled, args=(cloudpickle.dumps(work),)
+        )
     child.start()
     child.join(PATIENCE)
     status = child.exitcode
@@ -112,12 +121,21 @@ def in_child(work):
     return status
 
 
-@contextlib.contextmanager
+def _unpickled(work):
+    cloudpickle.loads(work)()
+
+
 def started(folder, *words, launcher=(), env=None):
-    """`python -m lightning_mfg` in a process group of its own, which is ended with the test."""
-    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(Path(__file__).parent)]))
+    """`python -m lightning_mfg`, as `launched` runs it."""
+    return launched(folder, *launcher, "-m", "lightning_mfg", *words, env=env)
+
+
+@contextlib.contextmanager
+def launched(folder, *words, env=None):
+    """Python in a process group of its own, which is ended with the test."""
+    path = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(SUPPORT)]))
     process = subprocess.Popen(
-        [sys.executable, *map(str, launcher), "-m", "lightning_mfg", *map(str, words)],
+        [sys.executable, *map(str, words)],
         cwd=folder,
         env=os.environ | {"PYTHONPATH": path} | (env or {}),
         stdout=subprocess.PIPE,
@@ -154,6 +172,14 @@ def held(process, folder, ranks):
         time.sleep(0.05)
     yield [int(mark.read_text()) for mark in marks]
     (folder / "go").touch()
+
+
+def fake_scontrol(folder):
+    """The environment in which SLURM's `scontrol` is a script that notes its arguments in `scontrol.log`."""
+    (folder / "bin").mkdir(exist_ok=True)
+    (folder / "bin/scontrol").write_text(f'#!/bin/sh\necho "$@" >> "{folder}/scontrol.log"\n')
+    (folder / "bin/scontrol").chmod(0o755)
+    return {"PATH": f"{folder / 'bin'}{os.pathsep}{os.environ['PATH']}"}
 
 
 class Walk(mfg.Game):

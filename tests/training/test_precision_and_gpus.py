@@ -1,6 +1,8 @@
 import pytest
 import torch
 from running import TINY, At, Walk, assert_identical, contents, output, signal_at, solve, started
+from stock import fit
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import lightning_mfg as mfg
 from lightning_mfg.games import BUILT_IN
@@ -8,7 +10,8 @@ from lightning_mfg.games.published import PUBLISHED
 
 HALVES = {"16-mixed": torch.float16, "bf16-mixed": torch.bfloat16}
 GPU = {"accelerator": "gpu"}
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+# `is_available` would start CUDA's driver in this process.
+needs_gpu = pytest.mark.skipif(not torch.cuda.device_count(), reason="needs a GPU")
 
 
 @pytest.mark.parametrize("precision", HALVES)
@@ -55,6 +58,46 @@ def test_the_scalers_factor_reaches_no_optimizer(recipe, tmp_path):
         model = {"depth": 1, "residual_step": 1.0}
         solve(tmp_path, recipe=recipe, max_steps=4, model=model, trainer=trainer)
     assert_identical(*gradients, "gradients")
+
+
+def switches():
+    try:
+        general = torch.get_float32_matmul_precision()
+    except RuntimeError:
+        general = "mixed"
+    return general, torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision
+
+
+@pytest.mark.parametrize("run", [solve, lambda root, game: fit(root, mfg.Scores(), game=game, max_steps=3)])
+@pytest.mark.parametrize(
+    "switch_on",
+    [
+        lambda: torch.set_float32_matmul_precision("high"),
+        lambda: torch.set_float32_matmul_precision("medium"),
+        lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", True),
+        lambda: setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32"),
+    ],
+)
+def test_tf32_reaches_no_matrix_product_and_the_users_setting_comes_back(switch_on, run, tmp_path):
+    seen = set()
+
+    class Products(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            if (
+                function.overloadpacket.__name__ in ("mm", "addmm", "addmm_", "bmm")
+                and args[-1].dtype == torch.float32
+            ):
+                seen.add(switches())
+            return function(*args, **(kwargs or {}))
+
+    try:
+        switch_on()
+        before = switches()
+        with Products():
+            run(tmp_path, Walk())
+        assert seen == {("highest", "ieee", "ieee")} and switches() == before
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 @pytest.mark.slow
