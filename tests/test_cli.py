@@ -188,7 +188,7 @@ def test_every_flags_help_says_what_it_does_and_its_default(command, capsys):
     assert not [
         x
         for x in flags
-        if not re.search(r"[a-z] \w+.*default", x, re.IGNORECASE) or "docs/" in x or "null" in x
+        if not re.search(r"[a-z] \w+.*default", x, re.IGNORECASE) or "docs/" in x or "default: null" in x
     ]
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 import torch.multiprocessing
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -22,8 +22,9 @@ from lightning_mfg.api import solve
 from lightning_mfg.benchmark.cases import CASES
 from lightning_mfg.benchmark.runs import hardware
 from lightning_mfg.games import LQ2
-from lightning_mfg.method.iteration import PolicyIteration, make_buffer, train
+from lightning_mfg.method.iteration import PolicyIteration, iterate, make_buffer, train
 from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.optimizers import make_optimizers, make_schedules
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.settings import resolve
 from lightning_mfg.problem.game import Game
@@ -75,24 +76,37 @@ def _flops() -> dict[str, float]:
 
 
 class _Stopwatch(Callback):
+    """Times a fit and a bare loop by turns, an epoch each, so that the machine's drift hits both."""
+
     def on_fit_start(self, *_: Any) -> None:
         self.start = time.perf_counter()
+        self.method = method = _method(CASES["lq2"].build())
+        self.optimizers = make_optimizers(method.networks, method.settings)
+        self.schedules = make_schedules(self.optimizers, method.networks, method.settings)
+        self.bare = time.perf_counter() - self.start
+
+    def on_train_epoch_end(self, trainer: Trainer, *_: Any) -> None:
+        start = time.perf_counter()
+        with denormals_flushed():
+            while self.method.iteration < trainer.global_step:
+                iterate(self.method, self.optimizers)
+                for schedule in self.schedules:
+                    schedule.step()
+        self.bare += time.perf_counter() - start
 
     def on_fit_end(self, *_: Any) -> None:
-        self.seconds = time.perf_counter() - self.start
+        self.fit = time.perf_counter() - self.start - self.bare
 
 
 def _overhead() -> dict[str, float]:
-    game, watch, start = CASES["lq2"].build(), _Stopwatch(), time.perf_counter()
-    with denormals_flushed():
-        train(_method(game))
-    bare = time.perf_counter() - start
+    game, watch = CASES["lq2"].build(), _Stopwatch()
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         trainer = {"callbacks": [watch], "accelerator": "cpu"}
         seconds = solve(game, log_dir=folder, model={"report": False}, trainer=trainer).metrics["seconds"]
     return {
-        "Time of a fit, with logging, validation and checkpoints, over a bare loop's": watch.seconds / bare,
-        "Time with the final scores and the verdict, over that of the fit": seconds / watch.seconds,
+        "Time of a fit, with logging, validation and checkpoints, over a bare loop's": watch.fit / watch.bare,
+        "Time with the final scores and the verdict, over that of the fit": (seconds - watch.bare)
+        / watch.fit,
     }
 
 

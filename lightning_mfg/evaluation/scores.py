@@ -11,7 +11,7 @@ from lightning_mfg.evaluation.metrics import MeanWithError, RelativeError
 from lightning_mfg.method.crowd.random_map import euler_step
 from lightning_mfg.method.crowd.sampling import stratified_starts
 from lightning_mfg.method.equilibrium import Equilibrium
-from lightning_mfg.method.paths import quiet_costs, rows_at_once, walk
+from lightning_mfg.method.paths import quiet_costs, rows_at_once, times_at_once, walk
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Reference
@@ -100,9 +100,14 @@ class _Scorer:
 
     def control_error(self) -> dict[str, float]:
         error = self._metric(RelativeError, 2)
-        for time_index, z in enumerate(self.solved.particles[:-1, :256]):
-            t = time_index * self.game.horizon / self.steps
-            error.update(self.solved.control(self.game.time(t), z), self._exact("control", t, z))
+        particles, h = self.solved.particles[:-1, :256], self.game.horizon / self.steps
+        at_once = times_at_once(particles.shape[1], self.game.state_dim)
+        for first in range(0, self.steps, at_once):
+            z = particles[first : first + at_once]
+            times = [(first + index) * h for index in range(len(z))]
+            t = z.new_tensor(times).repeat_interleave(z.shape[1])[:, None]
+            exact = [self._exact("control", *place) for place in zip(times, z, strict=True)]
+            error.update(self.solved.control(t, z.flatten(0, 1)), torch.cat(exact))
         return {"control_error": float(error.compute())}
 
     def mean_error(self) -> dict[str, float]:

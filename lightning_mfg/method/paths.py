@@ -30,6 +30,11 @@ def rows_at_once(dim: int) -> int:
     return max(16, min(8192, _CHUNK_NUMBERS // dim))
 
 
+def times_at_once(rows: int, dim: int) -> int:
+    """How many times' rows to join in one call. With few rows, a call costs more than they do."""
+    return max(1, rows_at_once(dim) // (4 * rows))
+
+
 def walk(
     game: PlacedGame,
     control: Control,
@@ -61,9 +66,15 @@ def quiet_costs(
     totals = []
     for z in starts.split(rows_at_once(game.state_dim)):
         total = torch.zeros(len(z), device=z.device, dtype=torch.float64)
-        for time_index, (step, cost) in enumerate(walk(game, control, crowd, z, steps, gaussian=False), 1):
-            both = torch.cat([step.end, step.end.add(step.shock, alpha=-2)])
-            reached, mirrored = value(game.time(time_index * game.horizon / steps), both).chunk(2)
-            total += cost - (reached - mirrored) / 2
+        ends: list[Tensor] = []
+        for done, (step, cost) in enumerate(walk(game, control, crowd, z, steps, gaussian=False), 1):
+            total += cost
+            ends += [step.end, step.end.add(step.shock, alpha=-2)]
+            if done == steps or len(ends) == 2 * times_at_once(2 * len(z), game.state_dim):
+                times = [index * game.horizon / steps for index in range(done - len(ends) // 2 + 1, done + 1)]
+                t = torch.cat([game.time(x) for x in times]).repeat_interleave(2 * len(z), 0)
+                reached, mirrored = value(t, torch.cat(ends)).view(-1, 2, len(z)).unbind(1)
+                total -= (reached - mirrored).double().sum(0) / 2
+                ends = []
         totals.append(total + game.terminal_cost(step.end, crowd))
     return torch.cat(totals)

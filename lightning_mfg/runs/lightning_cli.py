@@ -65,12 +65,13 @@ class MeanFieldCLI(LightningCLI):
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--model.game", metavar="GAME")
         offered = set(TRAINER_OPTIONS) - set(_NARROWED)
-        for section, kind, skipped in (
-            ("model", MeanFieldModule, {"game"}),
-            ("data", CrowdDataModule, {"game"}),
-            ("trainer", Trainer, set(inspect.signature(Trainer).parameters) - offered),
+        for section, kind, skipped, title in (
+            ("model", MeanFieldModule, {"game"}, "The method (MeanFieldModule)"),
+            ("data", CrowdDataModule, {"game"}, "The particles (CrowdDataModule)"),
+            ("trainer", Trainer, set(inspect.signature(Trainer).parameters) - offered, "The run (Trainer)"),
         ):
             parser.add_class_arguments(kind, section, skip={*skipped}, fail_untyped=False, instantiate=False)
+            parser.groups[section].title = title  # type: ignore[index]
         for name, narrow in _NARROWED.items():
             parser.groups["trainer"].add_argument(f"--trainer.{name}", type=narrow)  # type: ignore[index]
         parser.set_defaults({"trainer.devices": 1})
@@ -121,6 +122,10 @@ class MeanFieldCLI(LightningCLI):
 
 class _Help(DefaultHelpFormatter):
     """Each text states its own default. The parser's is null, which leaves a setting to the recipe."""
+
+    def start_section(self, heading: str | None) -> None:
+        # The last section would be headed by the first line of Trainer.fit's or Trainer.validate's docstring.
+        super().start_section(heading if heading == "options" or "(" in str(heading) else "The checkpoint")
 
     def _expand_help(self, action: argparse.Action) -> str:
         return HELP.get(action.dest) or (action.help or "").replace("%%", "%")

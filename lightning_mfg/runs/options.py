@@ -26,6 +26,9 @@ HELP = {
     "none.",
     "model.game": f"{', '.join(BUILT_IN)}, or my_game.MyGame for a class in my_game.py. Set its arguments "
     "with --model.game.NAME VALUE; --print_config lists them. Default: the checkpoint's.",
+    **dict.fromkeys(
+        ("model", "data", "trainer"), "Several of the settings below, as {name: value, ...}. Default: none."
+    ),
     "model.report": "Draw report.html and the figures. Default: true.",
     "trainer.max_steps": "Policy iterations. The schedules stretch to it. Default: 1300 to 2000 by "
     "dimension; paper: 9000.",

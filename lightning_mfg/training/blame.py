@@ -25,6 +25,7 @@ class Blame:
 
     def __init__(self, method: PolicyIteration) -> None:
         self.method, self._in_losses, self._in_move = method, Watch(), Watch()
+        self._scales = [x.view(-1) for x in method.networks.scales.buffers()]  # They change in place.
 
     def start(self) -> None:
         """`PolicyIteration.start`, which refuses a game that is not finite on the first paths."""
@@ -62,8 +63,8 @@ class Blame:
         return watching(self.method.game, watch)
 
     def _healthy(self) -> Tensor:
-        kept = [self.method.buffer.means.sum(0), *self.method.networks.scales.buffers()]
-        return torch.cat([x.flatten() for x in kept]).isfinite().all() & (self.method.fault == 0)
+        kept = torch.cat([self.method.buffer.means.sum(0), *self._scales])
+        return kept.isfinite().all() & (self.method.fault == 0)
 
 
 @contextmanager

@@ -29,6 +29,7 @@ from lightning_mfg.training.checkpoints.plain_state import make_plain, restore_t
 from lightning_mfg.training.checkpoints.saved import DATA_KEY, KEY, SNAPSHOT, Saved, open_checkpoint
 from lightning_mfg.training.datamodule import CrowdDataModule, crowd_of
 from lightning_mfg.training.finite import require_finite_state, require_resolvable
+from lightning_mfg.training.readers import read_at_each_iteration
 from lightning_mfg.training.run_state import RunState
 from lightning_mfg.training.same_problem import require_same, require_same_game, snapshot_of
 from lightning_mfg.training.scaling import one_scaler_update, scaler_of
@@ -42,7 +43,7 @@ class MeanFieldModule(LightningModule):
 
     Args:
         game: The game.
-        recipe: The set of defaults: fast (the default), or paper for the published settings.
+        recipe: The set of defaults: fast, or paper for the published settings. Default: fast.
         time_steps: Steps N into which the horizon is cut. Default: 100.
         network: Kind of networks: structured, plain or shaped. Default: structured; paper: plain.
         width: Units in a hidden layer. Default: 64; paper: 104 up to d = 2, and 1008 above.
@@ -129,7 +130,9 @@ class MeanFieldModule(LightningModule):
                 self.method.end_iteration(batch)
         for schedule in self._schedules:
             schedule.step()
-        self._record(latest)
+        self.state.advance({f"loss/{name}": loss for name, loss in latest.items()})
+        if self._read_at_each_iteration:
+            self._log_losses()
         return latest
 
     def _step_networks(self, losses: dict[str, Tensor], ends_iteration: bool) -> dict[str, Tensor]:
@@ -152,14 +155,19 @@ class MeanFieldModule(LightningModule):
                     strategy.optimizer_step(optimizer.optimizer, lambda: None)
         return means
 
-    def _record(self, losses: dict[str, Tensor]) -> None:
-        state = self.state
-        state.advance({f"loss/{name}": loss for name, loss in losses.items()})
-        for name, loss in state.losses.items():
+    def on_train_batch_end(self, *_: Any) -> None:
+        state, trainer = self.state, self.trainer
+        trainer.should_stop |= state.finished and trainer.max_steps < 0
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        ending = state.finished or trainer.should_stop or trainer.is_last_batch
+        # Logging in every iteration would add a tenth to a small run.
+        if not self._read_at_each_iteration and (ending or (every and state.iterations % every == 0)):
+            self._log_losses()
+
+    def _log_losses(self) -> None:
+        for name, loss in self.state.losses.items():
             self.log(name, loss, batch_size=1)
-        self.log("step", float(state.iterations), batch_size=1)  # The loggers' axis, which else starts at 0.
-        if state.finished and self.trainer.max_steps < 0:
-            self.trainer.should_stop = True
+        self.log("step", float(self.state.iterations), batch_size=1)  # The loggers' axis would start at 0.
 
     def validation_step(self, *_: Any) -> None:
         """The scores are those of the `Scores` callback."""
@@ -224,6 +232,8 @@ class MeanFieldModule(LightningModule):
     def on_validation_start(self) -> None:
         if self.trainer.state.fn == TrainerFn.VALIDATING:
             self._start()
+        else:
+            self.trainer.callback_metrics.update(self.state.losses)
 
     def _start(self) -> None:
         state = self.state
@@ -235,6 +245,7 @@ class MeanFieldModule(LightningModule):
         self.method = self.blame.method
 
     def on_train_start(self) -> None:
+        self._read_at_each_iteration = read_at_each_iteration(self.trainer)
         # A checkpoint restores its own learning rates, and a resume may have asked for others.
         set_rates(self._schedules, self.state.settings, self.state.iterations)
         # Lightning may end an epoch before the first step of a resume, and a callback then looks for a loss.

@@ -109,6 +109,32 @@ def test_half_precision_stays_within_the_papers_error(precision, accelerator, tm
     assert solution.metrics["re1"] <= PUBLISHED["lq2"].means["re1"]
 
 
+@pytest.mark.slow
+def test_the_paper_recipe_on_two_ranks_in_fp16_is_within_a_factor_of_two_of_fp32(tmp_path):
+    def errors(precision, seed):
+        trainer = {"accelerator": "cpu", "devices": 2, "precision": precision}
+        options = {
+            "recipe": "paper",
+            "max_steps": 3000,
+            "seed": seed,
+            "log_dir": tmp_path,
+            "trainer": trainer,
+        }
+        model = {"width": 32, "depth": 3, "test_functions": 128, "report": False}
+        model |= {"learning_rate": 1e-3, "test_learning_rate": 1e-2}
+        solution = mfg.solve(
+            mfg.LQ2(), model=model, data={"num_particles": 10_240, "batch_size": 1024}, **options
+        )
+        assert ("MixedPrecision" in contents(solution.folder)) == (precision == "16-mixed")
+        print(precision, seed, {key: solution.metrics[key] for key in ("re1", "control_error", "seconds")})
+        return [solution.metrics[key] for key in ("re1", "control_error")]
+
+    single, half = (
+        torch.tensor([errors(x, seed) for seed in range(3)]).mean(0) for x in ("32-true", "16-mixed")
+    )
+    assert single[0] < 0.05 and (half <= 2 * single).all()
+
+
 @needs_gpu
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
 @pytest.mark.parametrize("game", [*BUILT_IN.values(), Walk])

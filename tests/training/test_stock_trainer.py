@@ -12,7 +12,7 @@ import torch
 from formats import answers, files
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from running import At, Walk, assert_identical, assert_same_run, last, solve
 from stock import fit, parts, script, trainer_in
@@ -97,6 +97,25 @@ def test_a_callback_that_draws_changes_neither_the_run_nor_is_changed_by_it(tmp_
     noisy = fit(tmp_path / "noisy", *(At(i, lambda _: draws.append(torch.rand(()))) for i in (2, 9)))
     assert_same_run(best(noisy), best(fit(tmp_path)))
     assert draws[0] != draws[1]
+
+
+@pytest.mark.parametrize("hook", ["on_train_batch_end", "on_validation_end", "on_train_epoch_end"])
+@pytest.mark.parametrize("interval", [1.0, 0.25])
+def test_a_callback_always_finds_the_losses_of_the_latest_iteration(hook, interval, tmp_path):
+    fresh = []
+
+    def look(trainer, module, *_):
+        if not trainer.sanity_checking:
+            fresh.append(trainer.callback_metrics["loss/value"] == module.state.losses["loss/value"])
+
+    fit(
+        tmp_path,
+        LambdaCallback(**{hook: look}),
+        max_steps=23,
+        val_check_interval=interval,
+        log_every_n_steps=7,
+    )
+    assert fresh and all(fresh)
 
 
 def test_a_csv_logger_gets_losses_and_scores_against_the_iteration(tmp_path):

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.trainer.states import TrainerFn
 
 from lightning_mfg.evaluation.estimate import own_stream
@@ -20,10 +19,10 @@ from lightning_mfg.problem.errors import InputError, raised_in
 from lightning_mfg.problem.game import Game, Reference
 from lightning_mfg.problem.precision import without_tf32
 from lightning_mfg.problem.watch import Watch
-from lightning_mfg.training import private
 from lightning_mfg.training.blame import describe, on_any_rank, watching
 from lightning_mfg.training.module import MeanFieldModule
 from lightning_mfg.training.peak_memory import peak_megabytes
+from lightning_mfg.training.readers import monitored_saves, monitors_a_score, read_after_validation
 
 
 class Scores(Callback):
@@ -54,7 +53,7 @@ class Scores(Callback):
         if self.verdict and pl_module.state.finished:  # In time for the checkpoints of the last iteration.
             self._conclude(pl_module)
             self._show(trainer)
-        elif any(done % every == 0 for every in _monitored_saves(trainer)):
+        elif any(done % every == 0 for every in monitored_saves(trainer)):
             self._score(pl_module)
             self._show(trainer)
 
@@ -62,10 +61,16 @@ class Scores(Callback):
         if trainer.sanity_checking:
             return
         state, validating = pl_module.state, trainer.state.fn == TrainerFn.VALIDATING
-        self._conclude(pl_module) if validating else self._score(pl_module)
         if not validating and (state.finished or trainer.should_stop) and not state.metrics:
-            self._show(trainer)  # The loggers get the full scores of this iteration instead.
+            # The full scores of this iteration follow, and the loggers get those.
+            if read_after_validation(trainer):
+                self._score(pl_module)
+                self._show(trainer)
             return
+        if validating:
+            self._conclude(pl_module)
+        else:
+            self._score(pl_module)
         shown = "val/re1" if "re1" in self.latest else "val/cost"
         for name, figure in (*self._scalars().items(), ("step", float(state.iterations))):
             pl_module.log(name, figure, batch_size=1, prog_bar=name == shown, sync_dist=True)
@@ -73,7 +78,7 @@ class Scores(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         # An epoch that was cut short has had no validation.
-        if any(_monitors_a_score(callback) for callback in trainer.callbacks):  # type: ignore[attr-defined]
+        if any(monitors_a_score(callback) for callback in trainer.callbacks):  # type: ignore[attr-defined]
             self._score(pl_module)
             self._show(trainer)
 
@@ -128,18 +133,6 @@ class Scores(Callback):
         trainer.callback_metrics.update(
             {k: torch.tensor(x, device=device) for k, x in self._scalars().items()}
         )
-
-
-def _monitors_a_score(callback: Callback) -> bool:
-    return str(getattr(callback, "monitor", "")).startswith("val/")
-
-
-def _monitored_saves(trainer: Trainer) -> list[int]:
-    """The intervals of the checkpoints that go by a score and count iterations, not validations."""
-    savers = [
-        x for x in trainer.checkpoint_callbacks if isinstance(x, ModelCheckpoint) and _monitors_a_score(x)
-    ]
-    return [every for every in map(private.steps_between_saves, savers) if every]
 
 
 def reference_of(game: Game, grid: bool) -> Reference | None:
