@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import os
+import sys
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -26,7 +27,8 @@ def find_game(name: str) -> type[Game]:
     if name in BUILT_IN:
         return BUILT_IN[name]
     module_name, _, class_name = name.rpartition(".")
-    if module_name == "__main__" or "<locals>" in module_name:
+    of_another_script = module_name == "__main__" and not hasattr(sys.modules["__main__"], class_name)
+    if of_another_script or "<locals>" in module_name:
         raise InputError(
             f"model.game is {name!r}, which was defined in a script, a notebook or a function: save the "
             f"class in my_game.py, and give --model.game my_game.{class_name}."

@@ -13,9 +13,11 @@ from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game
 from lightning_mfg.runs.hardware import Hardware
+from lightning_mfg.training.checkpoints.saved import LARGEST_SOLUTION
 from lightning_mfg.training.peak_memory import read_table
 
-_PROCESS = 400e6  # Python, torch and Lightning, in each further rank.
+_PROCESS = 550e6  # Python, torch and Lightning, in each further rank.
+_LIBRARIES = 250e6  # What the first rank has yet to load when it checks.
 _COUNTABLE = 1e10  # With more weights than this, a lower bound on their number will do.
 
 
@@ -36,8 +38,7 @@ def estimate(
     # The control, and v at up to five points a row.
     row = (6 if settings.residual == "mirrored" else 3) * point + 5 * settings.test_functions
     batch, shard = settings.batch_size / ranks * row, settings.num_particles / ranks * (d + 4)
-    # Scoring sorts a copy of the buffer. On the host, the checkpoint is read back beside it.
-    copies = (2 if on_gpu else 4) * shard
+    copies = (2 if on_gpu else 1) * shard  # Scoring sorts a copy of the buffer, and a resume maps one.
     if on_gpu:  # Its allocator hands the batch's memory on to the scoring.
         batch, copies = (batch, 0) if batch > copies else (0, copies)
     tests = (d + 2) * settings.test_functions
@@ -54,35 +55,44 @@ def estimate(
     return {key: count * itemsize for key, count in numbers.items()}
 
 
-def require_memory(game: Game, settings: Settings, itemsize: int, hardware: Hardware) -> None:
-    """Refuse a run that would be killed for its memory, perhaps hours in."""
+def on_host(
+    game: Game, settings: Settings, itemsize: int, hardware: Hardware, solutions: int = 1
+) -> dict[str, float]:
+    """One node's bytes of main memory in a fit or a resume, from above. So many ranks open the solution."""
     local, on_gpu = len(hardware.devices), hardware.accelerator == "cuda"
-    parts = estimate(game, settings, itemsize, hardware.ranks, on_gpu)
+    own = estimate(game, settings, itemsize, hardware.ranks, on_gpu)
+    particles = settings.num_particles * (game.state_dim + 4) * itemsize
+    shard = particles / hardware.ranks
+    if on_gpu:  # The shard and the weights pass through on their way to and from the files.
+        own = {key: own[key] for key in ("model.width", "model.test_functions")} | {
+            "data.num_particles": shard
+        }
+    parts = {key: local * size for key, size in own.items()}
+    # A solution maps the file, and holds a buffer and a table of it. That is more than a gather takes.
+    large = settings.num_particles * game.state_dim * itemsize > LARGEST_SOLUTION
+    parts["data.num_particles"] += solutions * 3 * (shard if large else particles) + _LIBRARIES
+    return parts | {"trainer.devices": (local - 1) * _PROCESS}
+
+
+def require_memory(game: Game, settings: Settings, itemsize: int, hardware: Hardware, solutions: int) -> None:
+    """Refuse a run that would be killed for its memory, perhaps hours in."""
     if (size := 1e3 * game.state_dim * itemsize) > available_bytes():
         raise InputError(
             f"A thousand states alone need {size / 1e9:,.1f} GB of memory, more than is free: lower the "
             "game's dimension (--model.game.dim for a built-in one)."
         )
-    # To save and to load, rank 0 holds all shards on the host, and copies of them.
-    gathered = 3.0 * settings.num_particles * game.state_dim * itemsize * (on_gpu or hardware.ranks > 1)
-    if on_gpu:
+    if hardware.accelerator == "cuda":
         card = min(torch.cuda.get_device_properties(index).total_memory for index in hardware.devices)
-        _require(parts, 0, card, "on each GPU")
-        _require(
-            {"data.num_particles": gathered}, (local - 1) * _PROCESS, available_bytes(), "on this machine"
-        )
-    else:
-        parts = {key: local * size + gathered * (key == "data.num_particles") for key, size in parts.items()}
-        _require(parts, (local - 1) * _PROCESS, available_bytes(), "on this machine")
+        _require(estimate(game, settings, itemsize, hardware.ranks, on_gpu=True), card, "on each GPU")
+    _require(on_host(game, settings, itemsize, hardware, solutions), available_bytes(), "on this machine")
 
 
-def _require(parts: dict[str, float], fixed: float, available: float, where: str) -> None:
-    needed, largest = sum(parts.values()) + fixed, max(parts, key=lambda key: parts[key])
+def _require(parts: dict[str, float], available: float, where: str) -> None:
+    needed, largest = sum(parts.values()), max(parts, key=lambda key: parts[key])
     if needed > available:
-        key, size = ("trainer.devices", fixed) if fixed > parts[largest] else (largest, parts[largest])
         raise InputError(
             f"This run needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is free "
-            f"{where}: lower --{key}, which accounts for {size / 1e9:,.1f} GB."
+            f"{where}: lower --{largest}, which accounts for {parts[largest] / 1e9:,.1f} GB."
         )
 
 

@@ -41,12 +41,18 @@ from lightning_mfg.training.finite import rounding_advice
 from lightning_mfg.training.module import MeanFieldModule
 from lightning_mfg.training.same_problem import snapshot_of
 
+_VARIABLES = (
+    *("PL_GLOBAL_SEED", "PL_SEED_WORKERS", "OMP_NUM_THREADS", "SLURM_NTASKS_PER_NODE"),
+    *("LOCAL_RANK", "NODE_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"),
+)
+
 
 @contextmanager
 def started(plan: Plan, *, python: bool = False) -> Iterator["Run"]:
     """This process's part of a run, with any further ranks under way."""
     hardware = choose_hardware(plan.trainer, plan.settings)
-    require_memory(plan.game, plan.settings, plan.dtype.itemsize, hardware)
+    solutions = len(hardware.devices) if python and hardware.launched else 1  # Each `solve` returns one.
+    require_memory(plan.game, plan.settings, plan.dtype.itemsize, hardware, solutions)
     with _environment_kept(), followers(hardware, partial(_follow, plan, hardware)) as others:
         yield Run(plan, hardware, others, python=python)
 
@@ -58,12 +64,12 @@ def _follow(plan: Plan, hardware: Hardware) -> None:
 @contextmanager
 def _environment_kept() -> Iterator[None]:
     """Lightning and the launch write to the environment, and torch puts a rank before each traceback."""
-    before, hook = dict(os.environ), sys.excepthook
+    before, hook = {name: os.environ[name] for name in _VARIABLES if name in os.environ}, sys.excepthook
     try:
         yield
     finally:
-        for name in os.environ.keys() - before.keys():
-            del os.environ[name]
+        for name in _VARIABLES:
+            os.environ.pop(name, None)
         os.environ.update(before)
         sys.excepthook = hook
 
@@ -191,7 +197,7 @@ class Run:
             except Stopped as stop:
                 self._say(self._farewell(), always=True)
                 if stop.signal_number == self.requeue_signal and trainer.is_global_zero:
-                    say(slurm.requeue())
+                    say(slurm.requeue(self.folder))
                 raise
             except InputError:
                 if trainer.is_global_zero and not continued and not self.autosave.path.exists():

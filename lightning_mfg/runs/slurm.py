@@ -12,9 +12,10 @@ from typing import Any
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.runs.folder import LAST, METRICS
+from lightning_mfg.runs.folder import LAST
 
 JOB = "slurm_job"  # In a run's folder: the job that wrote it, and which of the job's runs it is.
+_REQUEUED = "requeued\n"
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # From here on the ids are those of salloc's shell and the batch script.
 _RUNS = itertools.count()
 
@@ -50,8 +51,10 @@ def requeue_signal(plugins: list[Any]) -> int | None:
     return getattr(signal, "SIGUSR1", None)
 
 
-def requeue() -> str:
-    """Ask for it, and say what came of that."""
+def requeue(folder: Path) -> str:
+    """Ask for it for the run in this folder, and say what came of that."""
+    with suppress(OSError), (folder / JOB).open("a") as file:
+        file.write(_REQUEUED)
     job = os.environ["SLURM_JOB_ID"]
     if "SLURM_ARRAY_JOB_ID" in os.environ:
         job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
@@ -76,8 +79,8 @@ def earlier_run(root: Path, own_mark: str) -> Path | None:
     found = []
     for file in root.glob(f"*/version_*/{JOB}"):
         with suppress(OSError):
-            # Within one start of the job, a command that is given twice means two runs.
-            wanted = "SLURM_RESTART_COUNT" in os.environ or not (file.parent / METRICS).exists()
-            if wanted and file.read_text() == own_mark:
+            # Within one start of a job, a command that is given twice means two runs.
+            again = "SLURM_RESTART_COUNT" in os.environ
+            if file.read_text() in [own_mark + _REQUEUED] + [own_mark] * again:
                 found.append(((file.parent / LAST).stat().st_mtime_ns, file.parent / LAST))
     return max(found)[1] if found else None

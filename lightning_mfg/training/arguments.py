@@ -1,9 +1,11 @@
-"""The keyword arguments of the module and the data module, as settings."""
+"""The arguments of the module, the data module and the Trainer, checked at the door."""
 
 from collections.abc import Mapping
 from typing import Any, get_type_hints
 
 import numpy as np
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
 from lightning_mfg.method.settings import DATA_SETTINGS, Settings
 from lightning_mfg.problem.errors import InputError, suggestion
@@ -26,3 +28,16 @@ def given_settings(owner: str, arguments: Mapping[str, Any], unknown: Mapping[st
     # 1e3 is a float to Python, and a count to the user.
     whole = [name for name, x in given.items() if _TYPES[name] is int and type(x) is float and x.is_integer()]
     return given | {name: int(given[name]) for name in whole}
+
+
+def require_supported(trainer: Trainer) -> None:
+    strategy = trainer.strategy
+    if not isinstance(strategy, SingleDeviceStrategy | DDPStrategy):
+        raise InputError(
+            f'{type(strategy).__name__} cannot share out a run: give the Trainer `strategy="ddp"`.'
+        )
+    if strategy.root_device.type not in ("cpu", "cuda"):  # On a Mac, Lightning picks MPS by itself.
+        raise InputError(
+            f"The scores need double precision, and so a CPU or a CUDA GPU, not {strategy.root_device.type}: "
+            'give the Trainer `accelerator="cpu"`.'
+        )

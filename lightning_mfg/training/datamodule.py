@@ -12,7 +12,7 @@ from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
 from lightning_mfg.games.description import describe, difference, require_game
-from lightning_mfg.method.crowd.buffer import ParticleBuffer, Shard
+from lightning_mfg.method.crowd.buffer import ParticleBuffer
 from lightning_mfg.method.crowd.random_map import Control
 from lightning_mfg.method.iteration import PolicyIteration, make_buffer
 from lightning_mfg.method.networks.trio import Networks
@@ -27,7 +27,6 @@ from lightning_mfg.training.blame import Blame
 from lightning_mfg.training.checkpoints.files import reading
 from lightning_mfg.training.checkpoints.io import store_shards
 from lightning_mfg.training.checkpoints.saved import open_checkpoint
-from lightning_mfg.training.checkpoints.shards import is_small, on_host
 from lightning_mfg.training.run_state import RunState
 from lightning_mfg.training.stream import Stream
 
@@ -132,10 +131,6 @@ class CrowdDataModule(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._saved = state_dict
-
-    def all_shards_if_small(self) -> list[Shard] | None:
-        buffer = self.buffer
-        return buffer.ranks.gather(on_host(buffer)) if buffer.ranks.size > 1 and is_small(buffer) else None
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

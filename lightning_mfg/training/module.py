@@ -21,12 +21,13 @@ from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.precision import full_precision
 from lightning_mfg.solution import Solution
 from lightning_mfg.training import private
-from lightning_mfg.training.arguments import given_settings
+from lightning_mfg.training.arguments import given_settings, require_supported
 from lightning_mfg.training.blame import Blame
 from lightning_mfg.training.callbacks.guard import Guard
 from lightning_mfg.training.checkpoints.io import use_safe_checkpoints
 from lightning_mfg.training.checkpoints.plain_state import make_plain, restore_types
 from lightning_mfg.training.checkpoints.saved import DATA_KEY, KEY, SNAPSHOT, Saved, open_checkpoint
+from lightning_mfg.training.checkpoints.shards import gathered_if_small
 from lightning_mfg.training.datamodule import CrowdDataModule, crowd_of
 from lightning_mfg.training.finite import require_finite_state, require_resolvable
 from lightning_mfg.training.readers import read_at_each_iteration
@@ -108,10 +109,14 @@ class MeanFieldModule(LightningModule):
         given = given_settings("MeanFieldModule", locals(), unknown)
         super().__init__()
         self.automatic_optimization = False
-        self.game, self.grid_reference, self.report = require_game(game), bool(grid_reference), bool(report)
-        self.state = RunState(game, recipe, given)
+        self.grid_reference, self.report = bool(grid_reference), bool(report)
+        self.state = RunState(require_game(game), recipe, given)
         self.networks = Networks(game, self.state.settings, checked_bodies(game, value_body, control_body))
         self.save_hyperparameters(given | ({"recipe": recipe} if recipe else {}))
+
+    @property
+    def game(self) -> Game:
+        return self.state.game
 
     # Algorithm 1
 
@@ -210,6 +215,7 @@ class MeanFieldModule(LightningModule):
     # Before and after the iterations
 
     def setup(self, stage: str) -> None:
+        require_supported(self.trainer)
         self.crowd = crowd_of(self.trainer, self.game)
         use_safe_checkpoints(self.trainer)
         self._settle()
@@ -252,7 +258,8 @@ class MeanFieldModule(LightningModule):
         self.trainer.callback_metrics.update(self.state.losses)
 
     def teardown(self, stage: str) -> None:
-        self.state.shards = self.crowd.all_shards_if_small()
+        if self.state.shards is None and self.state.buffer is not None:
+            self.state.shards = gathered_if_small(self.state.buffer)
         self._handing_over = private.in_launched_copy(self.trainer)
         if (
             self.report

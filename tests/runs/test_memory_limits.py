@@ -1,11 +1,14 @@
 import json
+import sys
 
 import pytest
-from running import output, started
+from running import contents
+from stock import script
 
 import lightning_mfg as mfg
 from lightning_mfg.method.settings import resolve
-from lightning_mfg.runs.memory import available_bytes, estimate
+from lightning_mfg.runs.hardware import Hardware
+from lightning_mfg.runs.memory import available_bytes, estimate, on_host
 
 FREE = {"proc/meminfo": "MemTotal: 2000 kB\nMemAvailable: 1000 kB\n"}
 VERSION_2 = FREE | {"proc/self/cgroup": "0::/job/step\n", "sys/fs/cgroup/job/step/memory.max": "max\n"}
@@ -45,20 +48,67 @@ def test_the_papers_largest_run_is_not_refused_on_the_papers_gpus():
     assert sum(estimate(game, resolve("paper", game), ranks=8, on_gpu=True).values()) < 24e9
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("recipe", "dim", "particles", "batch"),
-    [("fast", 500, 200_000, 256), ("fast", 100, 50_000, 20_000), ("paper", 1, 200_000, 30_000)],
-)
-def test_the_estimate_is_within_a_factor_of_two_of_the_peak(recipe, dim, particles, batch, tmp_path):
-    def peak(*sizes):
-        words = ["fit", "--model.game", "LQ1", "--trainer.max_steps", 2, "--model.report", "false", *sizes]
-        with started(tmp_path, *words, "--trainer.accelerator", "cpu") as process:
-            text = output(process)
-        assert process.returncode == 0, text
-        return 1e6 * json.loads(max(tmp_path.glob("logs/*/*/metrics.json")).read_text())["peak_memory_mb"]
+def node(accelerator, ranks):
+    return Hardware(accelerator, list(range(ranks)), 1, ranks > 1, None)
 
-    base, game = peak(), mfg.LQ1(dim)
-    sizes = ["--model.game.dim", dim, "--data.num_particles", particles, "--data.batch_size", batch]
-    settings = resolve(recipe, game, max_steps=2, num_particles=particles, batch_size=batch)
-    assert 0.5 < sum(estimate(game, settings).values()) / (peak("--model.recipe", recipe, *sizes) - base) < 2
+
+def test_the_papers_largest_run_is_expected_to_fit_in_the_memory_of_an_ordinary_node():
+    game = mfg.LQ1(10_000)
+    assert sum(on_host(game, resolve("paper", game), 4, node("cuda", 8)).values()) < 80e9
+
+
+PEAKS = """
+import json, sys
+from pathlib import Path
+import lightning as L
+import lightning_mfg as mfg
+import lightning_mfg.runs.run
+from lightning_mfg.training.peak_memory import read_table
+
+def memory(name):
+    return 1024 * read_table(Path("/proc/self/status"))[name]
+
+class Peak(L.Callback):
+    def teardown(self, trainer, module, stage):
+        Path(f"peak_{trainer.global_rank}").write_text(str(memory("VmHWM")))
+
+dim, options = json.loads(Path("options").read_text())
+options["trainer"]["callbacks"], before = [Peak()], memory("VmRSS")
+mfg.solve(mfg.LQ1(dim), ckpt_path="last", **options)
+Path("peak_0").write_text(str(memory("VmHWM") - before))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peaks from /proc")
+@pytest.mark.parametrize(
+    ("recipe", "dim", "particles", "batch", "ranks"),
+    [
+        ("paper", 20, 2_500_000, 64, 2),
+        *(
+            pytest.param(*sizes, marks=pytest.mark.slow)
+            for sizes in [
+                ("fast", 500, 200_000, 256, 1),
+                ("fast", 500, 200_000, 256, 2),
+                ("fast", 100, 50_000, 20_000, 1),
+                ("paper", 1, 200_000, 30_000, 1),
+                ("paper", 300, 1_024_000, 64, 4),
+            ]
+        ),
+    ],
+)
+def test_the_estimate_lies_above_the_peaks_of_a_fit_and_its_resume(
+    recipe, dim, particles, batch, ranks, tmp_path
+):
+    game, data = mfg.LQ1(dim), {"num_particles": particles, "batch_size": batch}
+    model = {"width": 16, "time_steps": 10} if batch == 64 else {}
+    for steps in (2, 3):
+        options = {"recipe": recipe, "max_steps": steps, "data": data, "model": model | {"report": False}}
+        options["trainer"] = {"accelerator": "cpu", "devices": ranks}
+        (tmp_path / "options").write_text(json.dumps([dim, options]))
+        script(tmp_path, PEAKS)
+        peak = sum(int(file.read_text()) for file in tmp_path.glob("peak_*"))
+        settings = resolve(recipe, game, max_steps=steps, **data, **model)
+        expected = sum(on_host(game, settings, 4, node("cpu", ranks)).values())
+        print(f"{expected / 1e6:.0f} MB expected, {peak / 1e6:.0f} MB measured")
+        assert peak <= expected < 2 * peak
+    assert contents(tmp_path / "logs/LQ1/version_1")["global_step"] == 3

@@ -5,21 +5,23 @@ conversion from the old, never a new file.
 """
 
 import json
-import shutil
 import sys
 import tempfile
 from pathlib import Path
 
 import torch
-from running import last, solve
+from running import contents, last, solve
 
 import lightning_mfg as mfg
+from lightning_mfg.training.checkpoints import shards
+from lightning_mfg.training.checkpoints.io import write_checkpoint
 
 # In nine dimensions or more, the networks have paths that they lack in two.
 GAMES = {
     "format_1": lambda: mfg.LQ2(dim=2),
     "format_1_wide": lambda: mfg.Barrier(dim=10),
     "format_2": lambda: mfg.Barrier(dim=10),
+    "format_2_shards": lambda: mfg.LQ2(dim=2),  # Of two ranks, each with a file of its own.
 }
 
 
@@ -36,8 +38,9 @@ def answers(solution):
 def make(name):
     checkpoint, expected = files(name)
     with tempfile.TemporaryDirectory() as root:
-        solution = solve(root, GAMES[name](), max_steps=20)
-        shutil.copyfile(last(solution.folder), checkpoint)
+        shards.LARGEST_GATHER = 0
+        solution = solve(root, GAMES[name](), max_steps=20, trainer={"devices": 1 + name.endswith("shards")})
+        write_checkpoint(contents(solution.folder), checkpoint, last(solution.folder))
     expected.write_text(json.dumps(answers(solution), indent=2) + "\n")
 
 

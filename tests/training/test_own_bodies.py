@@ -115,7 +115,7 @@ def test_a_checkpoint_asks_for_the_bodies_that_it_was_trained_with(tmp_path):
 def test_a_body_is_named_by_its_class_on_the_command_line(tmp_path, capsys):
     body = ["--model.value_body", f"{__name__}.Convolution"]
     words = ["--model.game", "LQ2", *TINY, "--trainer.max_steps", 4, "--trainer.default_root_dir", tmp_path]
-    assert cli("fit", *words, *body, "--model.value_body.channels", 2) == 0
+    assert cli("fit", *words, "--trainer.accelerator", "cpu", *body, "--model.value_body.channels", 2) == 0
     run = tmp_path / "LQ2/version_0"
     assert cli("fit", "--config", run / "config.yaml") == 0
     assert_same_run(run, run.with_name("version_1"))

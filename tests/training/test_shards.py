@@ -1,6 +1,7 @@
 """In a large run each rank writes and reads its own particles."""
 
 import os
+import resource
 import shutil
 
 import pytest
@@ -8,7 +9,7 @@ import torch
 from formats import answers
 from lightning.pytorch import Callback
 from lightning.pytorch.callbacks import ModelCheckpoint
-from running import DATA, Walk, assert_identical, contents, last, signal_at, solve
+from running import DATA, At, Walk, assert_identical, contents, last, signal_at, solve
 
 import lightning_mfg as mfg
 from lightning_mfg.training.checkpoints import saved, shards
@@ -96,6 +97,18 @@ def test_a_shard_that_is_missing_or_damaged_is_named(run, tmp_path):
         mfg.load(tmp_path / "run", Walk())
     with pytest.raises(mfg.FitError, match=r"Rank 1 has ended: \S+rank_1\.pt is damaged"):
         large(tmp_path, ckpt_path=tmp_path / "run", max_steps=12)
+
+
+def test_a_rank_that_cannot_write_its_shard_leaves_the_last_checkpoint_whole(tmp_path):
+    def fill(trainer):
+        if trainer.global_rank == 1:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (1000, resource.RLIM_INFINITY))
+
+    with pytest.raises(mfg.FitError, match=r"^Cannot write \S+rank_1\.pt: File too large"):
+        large(tmp_path, Large(), At(4, fill))
+    assert listing(tmp_path / "Walk/version_0/checkpoints") == ["last.ckpt", "last.ckpt/"]
+    with pytest.warns(UserWarning, match="unfinished"):
+        assert mfg.load(tmp_path / "Walk/version_0", Walk()).metrics["iterations"] == 3
 
 
 def test_a_checkpoint_cannot_name_a_folder_elsewhere(run, tmp_path):

@@ -14,6 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from running import At, Walk, assert_identical, assert_same_run, last, solve
 from stock import fit, parts, script, trainer_in
 
@@ -319,6 +320,13 @@ def test_the_arguments_are_the_settings():
 def test_a_mistake_is_named_with_its_fix(act, message, tmp_path):
     with pytest.raises(mfg.InputError, match=message):
         act(tmp_path)
+
+
+def test_a_device_with_no_double_precision_is_refused(tmp_path):
+    trainer = trainer_in(tmp_path, strategy=SingleDeviceStrategy("meta"))
+    trainer.strategy.setup_environment = lambda: None
+    with pytest.raises(mfg.InputError, match='not meta: give the Trainer `accelerator="cpu"`'):
+        trainer.fit(*parts())
 
 
 def test_defining_a_game_imports_no_lightning_and_importing_the_package_no_torch(tmp_path):

@@ -1,6 +1,7 @@
 """Lightning's door to the checkpoint files."""
 
 import secrets
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,12 @@ def write_checkpoint(contents: dict[str, Any], path: Path, source: Path | None =
         found = source.resolve().with_name(data[shards.FOLDER]) if source else Path(data[shards.FOLDER])
         folder = shards.place_beside(found, path)
         contents = contents | {DATA_KEY: data | {shards.FOLDER: folder.name}}
-    write_tensors(contents, path)
+    try:
+        write_tensors(contents, path)
+    except FitError:
+        if folder and not source:  # It belongs to no file, and may be what fills the disk.
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
     shards.remove_folders(path, but=folder)
 
 
@@ -79,6 +85,7 @@ def store_shards(trainer: Trainer, buffer: ParticleBuffer) -> dict[str, Any]:
     except FitError as error:
         failure = str(error)
     if failure := next(filter(None, ranks.gather(failure)), None):
+        shutil.rmtree(folder, ignore_errors=True)
         raise FitError(failure)
     unseen = [rank for rank in range(ranks.size) if not shards.file_of(folder, rank).exists()]
     if unseen := trainer.strategy.broadcast(unseen):

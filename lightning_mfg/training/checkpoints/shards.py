@@ -27,6 +27,11 @@ def on_host(buffer: ParticleBuffer) -> Shard:
     return {key: x.cpu() if isinstance(x, Tensor) else x for key, x in buffer.state().items()}
 
 
+def gathered_if_small(buffer: ParticleBuffer) -> list[Shard] | None:
+    """Every rank's shard, on every rank, where there are several."""
+    return buffer.ranks.gather(on_host(buffer)) if buffer.ranks.size > 1 and is_small(buffer) else None
+
+
 def folder_of(checkpoint: Path, token: str) -> Path:
     """Each save has a folder of its own, so that the last one stays whole until the next is."""
     return checkpoint.with_name(f"{checkpoint.name}{_MARK}{token}")
