@@ -34,7 +34,7 @@ def estimate(
     point = 2 * settings.depth * settings.width + 4 * d
     point += (12 * settings.width + 4 * d) * (settings.network != "plain")
     # A series on each axis, which a nonlinear game has; and the pass through the slopes keeps as much again.
-    point = 2 * (point + 4 * WAVES * d) if settings.network == "structured" else point
+    point = 2 * (point + 7 * WAVES * d) if settings.network == "structured" else point
     # The control, and v at up to five points a row.
     row = (6 if settings.residual == "mirrored" else 3) * point + 5 * settings.test_functions
     batch, shard = settings.batch_size / ranks * row, settings.num_particles / ranks * (d + 4)

@@ -74,6 +74,7 @@ class MeanFieldModule(LightningModule):
     crowd: CrowdDataModule
     method: PolicyIteration
     blame: Blame
+    _handing_over = _awaiting_weights = False
 
     def __init__(
         self,
@@ -202,9 +203,8 @@ class MeanFieldModule(LightningModule):
         for name in ("map_location", "weights_only", "strict"):  # Lightning's: here they have one answer.
             arguments.pop(name, None)
         saved = open_checkpoint(checkpoint_path, "checkpoint_path")
-        module = cls(
-            saved.game(game), **{"recipe": saved.record["recipe"], **saved.given("model"), **arguments}
-        )
+        arguments = {"recipe": saved.record["recipe"]} | saved.given("model") | arguments
+        module = cls(saved.game(game), **arguments)
         module._adopt(saved)
         module.load_state_dict(saved.contents["state_dict"])
         module.state.standing = saved.standing(module.game)
@@ -243,9 +243,7 @@ class MeanFieldModule(LightningModule):
 
     def _start(self) -> None:
         state = self.state
-        require_same(
-            self.trainer, state.facts(self.networks)
-        )  # Again, since each may have read a checkpoint.
+        require_same(self.trainer, state.facts(self.networks))  # Each may have read a checkpoint by now.
         with torch.inference_mode(False), torch.enable_grad():
             self.blame = self.crowd.start(self.networks, state)
         self.method = self.blame.method
@@ -261,12 +259,8 @@ class MeanFieldModule(LightningModule):
         if self.state.shards is None and self.state.buffer is not None:
             self.state.shards = gathered_if_small(self.state.buffer)
         self._handing_over = private.in_launched_copy(self.trainer)
-        if (
-            self.report
-            and stage == "fit"
-            and (folder := self.trainer.log_dir)
-            and self.trainer.is_global_zero
-        ):
+        folder = self.report and stage == "fit" and self.trainer.log_dir  # All ranks must ask for it.
+        if folder and self.trainer.is_global_zero:
             from lightning_mfg.report.page import write_report
 
             write_report(self.solution(), Path(folder))
@@ -285,6 +279,8 @@ class MeanFieldModule(LightningModule):
         self._adopt(saved := Saved(Path(str(self.trainer.ckpt_path)), checkpoint))
         if self.trainer.state.fn == TrainerFn.FITTING:
             saved.require_resumable(self.game)
+        elif (standing := saved.standing(self.game)).change:
+            self.state.standing = standing
         self._settle()
         restore_types(checkpoint)
         checkpoint[type(self.crowd).__qualname__] = checkpoint[DATA_KEY] | {"shards": saved.shards}
@@ -293,12 +289,11 @@ class MeanFieldModule(LightningModule):
         """Become the module that wrote a checkpoint, ready for its weights."""
         saved.bodies = self.networks.bodies
         self.state.adopt(saved)
+        self._awaiting_weights = True
         with torch.random.fork_rng([]):
             self.networks = Networks(self.game, self.state.settings, saved.bodies).to(self.state.dtype)
 
     # Under ddp_spawn and ddp_notebook only a state dict returns to the user's process. The rest goes with it.
-
-    _handing_over = False
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         weights = super().state_dict(*args, **kwargs)
@@ -308,4 +303,7 @@ class MeanFieldModule(LightningModule):
         if KEY in state_dict:
             rest, state_dict = state_dict[KEY], {key: x for key, x in state_dict.items() if key != KEY}
             self._adopt(Saved(Path("the result of rank 0"), rest | {"state_dict": state_dict}))
+        if not self._awaiting_weights:  # The verdict was on the weights that these replace.
+            self.state.metrics = {}
+        self._awaiting_weights = False
         return super().load_state_dict(state_dict, *args, **kwargs)

@@ -122,7 +122,7 @@ class RunState:
             "given": plain({flag(name): x for name, x in self.given.items()}),
             "seconds": self.seconds,
             "losses": {name: loss.cpu() for name, loss in self.losses.items()},
-            "metrics": self.metrics,
+            "metrics": {} if self.standing and self.standing.change else self.metrics,
             "verdict_due": self.verdict_due,
         }
 

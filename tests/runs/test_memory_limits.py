@@ -72,9 +72,9 @@ class Peak(L.Callback):
     def teardown(self, trainer, module, stage):
         Path(f"peak_{trainer.global_rank}").write_text(str(memory("VmHWM")))
 
-dim, options = json.loads(Path("options").read_text())
+name, dim, options = json.loads(Path("options").read_text())
 options["trainer"]["callbacks"], before = [Peak()], memory("VmRSS")
-mfg.solve(mfg.LQ1(dim), ckpt_path="last", **options)
+mfg.solve(getattr(mfg, name)(dim), ckpt_path="last", **options)
 Path("peak_0").write_text(str(memory("VmHWM") - before))
 """
 
@@ -89,7 +89,7 @@ Path("peak_0").write_text(str(memory("VmHWM") - before))
             for sizes in [
                 ("fast", 500, 200_000, 256, 1),
                 ("fast", 500, 200_000, 256, 2),
-                ("fast", 100, 50_000, 20_000, 1),
+                ("fast", 100, 50_000, 10_000, 1),
                 ("paper", 1, 200_000, 30_000, 1),
                 ("paper", 300, 1_024_000, 64, 4),
             ]
@@ -99,16 +99,18 @@ Path("peak_0").write_text(str(memory("VmHWM") - before))
 def test_the_estimate_lies_above_the_peaks_of_a_fit_and_its_resume(
     recipe, dim, particles, batch, ranks, tmp_path
 ):
-    game, data = mfg.LQ1(dim), {"num_particles": particles, "batch_size": batch}
+    # The estimate comes before the survey, so it allows for a nonlinear game, whose batch takes the most.
+    name = "Barrier" if recipe == "fast" and batch > 1000 else "LQ1"
+    game, data = getattr(mfg, name)(dim), {"num_particles": particles, "batch_size": batch}
     model = {"width": 16, "time_steps": 10} if batch == 64 else {}
     for steps in (2, 3):
         options = {"recipe": recipe, "max_steps": steps, "data": data, "model": model | {"report": False}}
         options["trainer"] = {"accelerator": "cpu", "devices": ranks}
-        (tmp_path / "options").write_text(json.dumps([dim, options]))
+        (tmp_path / "options").write_text(json.dumps([name, dim, options]))
         script(tmp_path, PEAKS)
         peak = sum(int(file.read_text()) for file in tmp_path.glob("peak_*"))
         settings = resolve(recipe, game, max_steps=steps, **data, **model)
         expected = sum(on_host(game, settings, 4, node("cpu", ranks)).values())
         print(f"{expected / 1e6:.0f} MB expected, {peak / 1e6:.0f} MB measured")
         assert peak <= expected < 2 * peak
-    assert contents(tmp_path / "logs/LQ1/version_1")["global_step"] == 3
+    assert contents(tmp_path / f"logs/{name}/version_1")["global_step"] == 3

@@ -247,6 +247,21 @@ def answers_of(solution):
     return solution.population(0.5).tolist(), solution.value(0.5, [[0.0]]).tolist()
 
 
+def test_a_verdict_does_not_outlive_its_weights_or_its_game(tmp_path):
+    trainer = fit(tmp_path, mfg.Scores(), game=Walk(), max_steps=2)
+    module = trainer.lightning_module
+    assert module.solution().metrics["converged"] is False
+    module.load_state_dict(module.state_dict())
+    assert "converged" not in module.solution().metrics
+    (edited := Walk()).pull = 2.0
+    with pytest.warns(UserWarning, match="verdict is withdrawn"):
+        loaded = mfg.MeanFieldModule.load_from_checkpoint(best(trainer), edited)
+    (unscored := trainer_in(tmp_path)).validate(*(pair := parts(edited)), ckpt_path=best(trainer))
+    assert loaded.solution().metrics["converged"] is pair[0].solution().metrics["converged"] is None
+    unscored.save_checkpoint(tmp_path / "again.ckpt")
+    assert "converged" not in mfg.load(tmp_path / "again.ckpt", edited).metrics
+
+
 def test_subclasses_write_checkpoints_that_load_and_resume(tmp_path):
     class Module(mfg.MeanFieldModule): ...
 
