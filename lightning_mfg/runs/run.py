@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from lightning.pytorch import seed_everything
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.utilities.seed import isolate_rng
 
 from lightning_mfg.problem.errors import InputError
@@ -199,10 +200,14 @@ class Run:
                 if stop.signal_number == self.requeue_signal and trainer.is_global_zero:
                     say(slurm.requeue(self.folder))
                 raise
-            except InputError:
+            except (InputError, MisconfigurationException) as error:
                 if trainer.is_global_zero and not continued and not self.autosave.path.exists():
                     files.remove(self.folder)  # A run that was refused leaves nothing.
-                raise
+                if isinstance(error, InputError):
+                    raise
+                raise InputError(
+                    f"The trainer section is not valid: {' '.join(str(error).split())}"
+                ) from None
             except Exception as error:
                 if not isinstance(error, FitError):
                     self._annotate(error)
@@ -232,6 +237,8 @@ class Run:
     def _keep(self, metrics: dict[str, Any], source: Path) -> None:
         """The weights were saved before scoring. Now the scores join them, to travel with the file."""
         contents = files.open_run(source).contents
+        if contents["global_step"] != metrics["iterations"]:
+            raise FitError(f"{source} was replaced during the run: have your callbacks write to other files.")
         contents[KEY] |= {"metrics": metrics, "seconds": metrics["seconds"]}
         if SNAPSHOT not in contents[KEY]:  # A file of format 1 that had only its verdict left to get.
             contents[KEY][SNAPSHOT] = snapshot_of(self.module.networks, self.data.buffer)

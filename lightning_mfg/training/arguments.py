@@ -36,6 +36,11 @@ def require_supported(trainer: Trainer) -> None:
         raise InputError(
             f'{type(strategy).__name__} cannot share out a run: give the Trainer `strategy="ddp"`.'
         )
+    if trainer.world_size > 1 and not hasattr(trainer, "val_check_interval"):
+        raise InputError(
+            "`val_check_interval` is a time, which each rank would read from its own clock, so that one "
+            "scores while another trains: give it in iterations."
+        )
     if strategy.root_device.type not in ("cpu", "cuda"):  # On a Mac, Lightning picks MPS by itself.
         raise InputError(
             f"The scores need double precision, and so a CPU or a CUDA GPU, not {strategy.root_device.type}: "

@@ -1,5 +1,6 @@
 """The LightningModule: three networks, and Algorithm 1 as its training step."""
 
+import copy
 import os
 import warnings
 from contextlib import nullcontext
@@ -74,7 +75,7 @@ class MeanFieldModule(LightningModule):
     crowd: CrowdDataModule
     method: PolicyIteration
     blame: Blame
-    _handing_over = _awaiting_weights = False
+    _handing_over = False
 
     def __init__(
         self,
@@ -181,7 +182,10 @@ class MeanFieldModule(LightningModule):
     def configure_optimizers(self) -> Any:
         optimizers = make_optimizers(self.networks, self.state.settings)
         self._schedules = make_schedules(optimizers, self.networks, self.state.settings)
-        return list(optimizers.values()), self._schedules
+        named = [
+            {"scheduler": x, "name": f"lr-{name}"} for name, x in zip(NAMES, self._schedules, strict=True)
+        ]
+        return list(optimizers.values()), named
 
     def configure_callbacks(self) -> list[Callback]:
         return [] if Guard.among(self.trainer) else [Guard()]
@@ -237,6 +241,8 @@ class MeanFieldModule(LightningModule):
 
     def on_validation_start(self) -> None:
         if self.trainer.state.fn == TrainerFn.VALIDATING:
+            if self.state.particles() is None:  # A look at an untrained module must not change its fit.
+                self._untrained = copy.deepcopy(self.networks.state_dict())
             self._start()
         else:
             self.trainer.callback_metrics.update(self.state.losses)
@@ -256,6 +262,9 @@ class MeanFieldModule(LightningModule):
         self.trainer.callback_metrics.update(self.state.losses)
 
     def teardown(self, stage: str) -> None:
+        if weights := vars(self).pop("_untrained", None):
+            self.networks.load_state_dict(weights)
+            self.state.buffer = None
         if self.state.shards is None and self.state.buffer is not None:
             self.state.shards = gathered_if_small(self.state.buffer)
         self._handing_over = private.in_launched_copy(self.trainer)
@@ -269,11 +278,17 @@ class MeanFieldModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         require_finite_state(self.blame, scaler_of(self.trainer))
+        if self.crowd.mid_iteration:
+            warnings.warn(
+                "This checkpoint holds part of an iteration: its resume is not exact.", stacklevel=2
+            )
         checkpoint[DATA_KEY] = checkpoint.pop(type(self.crowd).__qualname__)
         if self.trainer.is_global_zero:
             make_plain(checkpoint)
             snapshot = snapshot_of(self.networks, self.crowd.buffer)
-            checkpoint[KEY] = self.state.record(self.networks) | {SNAPSHOT: snapshot}
+            checkpoint[KEY] = self.state.record(self.networks, checkpoint["state_dict"]) | {
+                SNAPSHOT: snapshot
+            }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._adopt(saved := Saved(Path(str(self.trainer.ckpt_path)), checkpoint))
@@ -289,21 +304,23 @@ class MeanFieldModule(LightningModule):
         """Become the module that wrote a checkpoint, ready for its weights."""
         saved.bodies = self.networks.bodies
         self.state.adopt(saved)
-        self._awaiting_weights = True
         with torch.random.fork_rng([]):
             self.networks = Networks(self.game, self.state.settings, saved.bodies).to(self.state.dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        of_one_fit = ("crowd", "method", "blame", "_schedules")
+        return {key: x for key, x in super().__getstate__().items() if key not in of_one_fit}
 
     # Under ddp_spawn and ddp_notebook only a state dict returns to the user's process. The rest goes with it.
 
     def state_dict(self, *args: Any, **kwargs: Any) -> Any:
         weights = super().state_dict(*args, **kwargs)
-        return weights | {KEY: self.state.without_weights(self.networks)} if self._handing_over else weights
+        if self._handing_over:
+            return weights | {KEY: self.state.without_weights(self.networks, weights)}
+        return weights
 
     def load_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> Any:
         if KEY in state_dict:
             rest, state_dict = state_dict[KEY], {key: x for key, x in state_dict.items() if key != KEY}
             self._adopt(Saved(Path("the result of rank 0"), rest | {"state_dict": state_dict}))
-        if not self._awaiting_weights:  # The verdict was on the weights that these replace.
-            self.state.metrics = {}
-        self._awaiting_weights = False
         return super().load_state_dict(state_dict, *args, **kwargs)

@@ -1,7 +1,8 @@
 """What a module knows of its run besides the weights: the settings, how far it is, and its results."""
 
+import hashlib
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -31,7 +32,8 @@ class RunState:
     Attributes:
         settings: Final only after `settle`, when the data module and the Trainer are known.
         losses: Those of the last iteration, by the names under which they are logged.
-        metrics: The final scores and the verdict of the present weights, once `Scores` has given them.
+        metrics: The final scores and the verdict, once `Scores` has given them.
+        scored: The checksum of the weights that those are of. A callback may swap in others, as in averaging.
         verdict_due: Whether a run that has no verdict is unfinished.
         buffer: The particles in training.
         shards: Every rank's particles, where they are known between two calls of the Trainer.
@@ -46,6 +48,7 @@ class RunState:
         self.iterations, self.precision_is_new, self.verdict_due = 0, True, False
         self.losses: dict[str, Tensor] = {}
         self.metrics: dict[str, Any] = {}
+        self.scored: str | None = None
         self.buffer: ParticleBuffer | None = None
         self.shards: Sequence[Shard] | None = None
         self.standing: Standing | None = None
@@ -104,13 +107,17 @@ class RunState:
             return [self.buffer.state()] * self.buffer.ranks.size
         return self.shards
 
+    def metrics_of(self, weights: Mapping[str, Tensor]) -> dict[str, Any]:
+        return self.metrics if self.metrics and self.scored == checksum(weights, self.iterations) else {}
+
     def solution(self, networks: Networks) -> Solution:
         if (shards := self.particles()) is None:
             raise InputError("The module has no solution yet: fit it, or use load_from_checkpoint.")
-        metrics = {"iterations": self.iterations, "seconds": round(self.seconds, 2)} | self.metrics
+        metrics = {"iterations": self.iterations, "seconds": round(self.seconds, 2)}
+        metrics |= self.metrics_of(networks.state_dict())
         return make_solution(self.game, self.settings, networks, shards, metrics, self.standing)
 
-    def record(self, networks: Networks) -> dict[str, Any]:
+    def record(self, networks: Networks, weights: Mapping[str, Tensor]) -> dict[str, Any]:
         return {
             "format": FORMAT,
             "game": describe(self.game),
@@ -122,14 +129,14 @@ class RunState:
             "given": plain({flag(name): x for name, x in self.given.items()}),
             "seconds": self.seconds,
             "losses": {name: loss.cpu() for name, loss in self.losses.items()},
-            "metrics": {} if self.standing and self.standing.change else self.metrics,
+            "metrics": {} if self.standing and self.standing.change else self.metrics_of(weights),
             "verdict_due": self.verdict_due,
         }
 
-    def without_weights(self, networks: Networks) -> dict[str, Any]:
+    def without_weights(self, networks: Networks, weights: Mapping[str, Tensor]) -> dict[str, Any]:
         """The least of a checkpoint that `adopt` needs, but for its state dict."""
         data = {"shards": self.particles()}
-        return {"global_step": self.iterations, KEY: self.record(networks), DATA_KEY: data}
+        return {"global_step": self.iterations, KEY: self.record(networks, weights), DATA_KEY: data}
 
     def adopt(self, saved: Saved) -> None:
         record = saved.record
@@ -140,7 +147,16 @@ class RunState:
         self.settings = continued(self.settings, self.recipe, self.game, (self.precision,) * 2, self.given)
         self.iterations, self.losses = saved.iterations, dict(record.get("losses", {}))
         self.metrics, self.shards, self.buffer = dict(record["metrics"]), saved.shards, None
+        self.scored = checksum(saved.contents["state_dict"], self.iterations) if self.metrics else None
         self._born = time.monotonic() - record["seconds"]
+
+
+def checksum(weights: Mapping[str, Tensor], iteration: int) -> str:
+    """Of the iteration too, since the crowd moves also when a step is skipped."""
+    digest = hashlib.sha256(str(iteration).encode())
+    for tensor in weights.values():
+        digest.update(tensor.detach().cpu().numpy().tobytes())
+    return digest.hexdigest()
 
 
 def _names_of_bodies(networks: Networks) -> dict[str, str]:

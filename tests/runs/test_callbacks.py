@@ -107,6 +107,34 @@ def test_model_checkpoint_judges_the_last_weights_by_their_own_score(steps, tmp_
     )
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"save_last": "link", "monitor": "val/re1", "mode": "max"},
+        {"filename": "last", "save_weights_only": True},
+    ],
+)
+def test_a_model_checkpoint_cannot_take_the_runs_own_file(options, tmp_path):
+    theirs = solve(
+        tmp_path, max_steps=30, trainer={"callbacks": [ModelCheckpoint(every_n_train_steps=2, **options)]}
+    )
+    assert_same_run(theirs.folder, solve(tmp_path, max_steps=30).folder)
+    assert (theirs.folder / "checkpoints/last-v1.ckpt").exists()
+
+
+def test_a_fit_that_is_stopped_before_it_starts_can_be_resumed(tmp_path):
+    stopped = solve(tmp_path, trainer={"max_time": "00:00:00:00"})
+    assert stopped.metrics["iterations"] == 0
+    assert_same_run(solve(tmp_path, ckpt_path=stopped.folder).folder, solve(tmp_path).folder)
+
+
+def test_what_lightning_refuses_at_the_start_of_a_fit_is_one_line(tmp_path, capsys):
+    assert "no logger" in refusal(
+        capsys, *FIT, "--trainer.callbacks+=LearningRateMonitor", "--trainer.logger=false"
+    )
+    assert not list(tmp_path.glob("logs/*"))
+
+
 def test_a_callback_that_raises_loses_no_iteration(tmp_path):
     trainer = {"callbacks": [EarlyStopping("val/misspelt")], "enable_checkpointing": False}
     with pytest.raises(RuntimeError, match="val/misspelt") as caught:

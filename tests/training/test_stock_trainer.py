@@ -2,6 +2,8 @@
 
 import csv
 import inspect
+import pickle
+import signal
 from collections import Counter
 from dataclasses import fields
 
@@ -12,7 +14,13 @@ import torch
 from formats import answers, files
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
+from lightning.pytorch.callbacks import (
+    EarlyStopping,
+    LambdaCallback,
+    ModelCheckpoint,
+    OnExceptionCheckpoint,
+    WeightAveraging,
+)
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from running import At, Walk, assert_identical, assert_same_run, last, solve
@@ -22,6 +30,7 @@ import lightning_mfg as mfg
 from lightning_mfg.evaluation.scores import score
 from lightning_mfg.games.published import PUBLISHED
 from lightning_mfg.method.settings import Settings
+from lightning_mfg.training.arguments import require_supported
 
 
 def best(trainer):
@@ -251,7 +260,7 @@ def test_a_verdict_does_not_outlive_its_weights_or_its_game(tmp_path):
     trainer = fit(tmp_path, mfg.Scores(), game=Walk(), max_steps=2)
     module = trainer.lightning_module
     assert module.solution().metrics["converged"] is False
-    module.load_state_dict(module.state_dict())
+    module.networks.weights("value")[0].data += 1
     assert "converged" not in module.solution().metrics
     (edited := Walk()).pull = 2.0
     with pytest.warns(UserWarning, match="verdict is withdrawn"):
@@ -260,6 +269,48 @@ def test_a_verdict_does_not_outlive_its_weights_or_its_game(tmp_path):
     assert loaded.solution().metrics["converged"] is pair[0].solution().metrics["converged"] is None
     unscored.save_checkpoint(tmp_path / "again.ckpt")
     assert "converged" not in mfg.load(tmp_path / "again.ckpt", edited).metrics
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_averaged_weights_never_get_the_scores_of_the_raw_ones(order, tmp_path):
+    averaging = WeightAveraging(avg_fn=torch.optim.swa_utils.get_ema_avg_fn(0.9))
+    trainer = fit(tmp_path, *[averaging, mfg.Scores()][::order])
+    module, data = trainer.lightning_module, trainer.datamodule
+    assert ("re1" in module.solution().metrics) == (order == 1)
+    for solution in (module.solution(), mfg.load(best(trainer))) if order == 1 else [module.solution()]:
+        assert solution.metrics.get("re1", re1_of(solution)) == pytest.approx(re1_of(solution))
+    trainer_in(tmp_path, mfg.Scores()).validate(module, data, verbose=False)
+    assert module.solution().metrics["re1"] == pytest.approx(re1_of(module.solution()))
+
+
+def test_ctrl_c_waits_for_the_end_of_the_iteration(tmp_path):
+    def interrupt(trainer, module, optimizer):
+        if trainer.global_step == 7 and optimizer is trainer.optimizers[1]:
+            signal.raise_signal(signal.SIGINT)
+
+    handler = signal.getsignal(signal.SIGINT)
+    with pytest.raises(SystemExit):
+        fit(
+            tmp_path,
+            LambdaCallback(on_before_optimizer_step=interrupt),
+            OnExceptionCheckpoint(tmp_path, "stop"),
+        )
+    signal.signal(signal.SIGINT, handler)
+    assert_same_run(best(fit(tmp_path / "a", ckpt_path=tmp_path / "stop.ckpt")), best(fit(tmp_path / "b")))
+
+
+def test_a_validation_before_the_fit_does_not_change_it_and_the_module_then_pickles(tmp_path):
+    module, data = parts()
+    trainer_in(tmp_path, mfg.Scores()).validate(module, data, verbose=False)
+    (trainer := trainer_in(tmp_path / "a")).fit(module, data)
+    assert_same_run(best(trainer), best(fit(tmp_path / "b")))
+    assert answers_of(pickle.loads(pickle.dumps(module)).solution()) == answers_of(module.solution())
+
+
+def test_validation_by_the_clock_is_refused_on_several_ranks(tmp_path):
+    assert fit(tmp_path, val_check_interval={"seconds": 600}, max_steps=2).global_step == 2
+    with pytest.raises(mfg.InputError, match="give it in iterations"):
+        require_supported(trainer_in(tmp_path, val_check_interval={"seconds": 1}, devices=2, strategy="ddp"))
 
 
 def test_subclasses_write_checkpoints_that_load_and_resume(tmp_path):

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint
 
 from lightning_mfg.training.callbacks.guard import Guard
 from lightning_mfg.training.checkpoints.shards import STAGING, remove_folders
@@ -16,7 +16,6 @@ from lightning_mfg.training.errors import FitError, NotFinite, Stopped
 
 SAVE_SECONDS = 240.0  # Leaves a minute of the five for the iteration that is under way.
 _SAVES = 10
-_PATIENCE = 5.0  # Launchers repeat a signal at once. One that comes this much later is the user's.
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
 
@@ -37,7 +36,7 @@ class Autosave(Guard, Checkpoint):
         super().__init__()
         self.periodic, self.signals = periodic, {*_SIGNALS, *signals}
         self.saved_at: int | None = None
-        self._signal_time, self._training = 0.0, False
+        self._training = False
 
     @property
     def dirpath(self) -> Path:
@@ -52,12 +51,13 @@ class Autosave(Guard, Checkpoint):
             self._return_signals()
 
     def _on_signal(self, number: int, frame: Any) -> None:
-        insists = number == self._signal == signal.SIGINT and time.monotonic() > self._signal_time + _PATIENCE
-        if not self._signal:
-            self._signal, self._signal_time = number, time.monotonic()
-            insists = not self._training  # Before and after the iterations there is nothing to save.
-        if insists:
-            raise Stopped(number)
+        first = not self._signal
+        super()._on_signal(number, frame)
+        if first and not self._training:  # Before and after the iterations there is nothing to save.
+            self._obey(number)
+
+    def _obey(self, number: int) -> None:
+        raise Stopped(number)
 
     def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._take_signals(self.signals)  # Each call of the Trainer puts Lightning's handlers in.
@@ -68,6 +68,20 @@ class Autosave(Guard, Checkpoint):
         self._last_save, self._training = time.monotonic(), True
         if trainer.is_global_zero:
             remove_folders(self.dirpath / STAGING)  # What a kill in the middle of a save left.
+
+    def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        # A ModelCheckpoint in the same folder would take our file's name if it saved first.
+        for other in trainer.checkpoint_callbacks:
+            if (
+                isinstance(other, ModelCheckpoint)
+                and Path(other.dirpath or "").resolve() == self.dirpath.resolve()
+            ):
+                for name in ("CHECKPOINT_NAME_LAST", "filename"):
+                    if getattr(other, name) == self.path.stem:
+                        setattr(other, name, f"{self.path.stem}-v1")
+
+    def on_fit_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._save(trainer, pl_module)  # A fit that is stopped before its first iteration has no other hook.
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._poll(trainer, pl_module, ending=True)

@@ -12,18 +12,19 @@ from lightning_mfg.training.finite import agree
 from lightning_mfg.training.scaling import scaler_of
 
 _POLL_SECONDS, _LONGEST_STRIDE = 0.25, 20
+_PATIENCE = 5.0  # Launchers repeat a signal at once. One that comes this much later is the user's.
 
 
 class Guard(Callback):
     """A signal only sets a flag, which the ranks read together between two iterations.
 
-    Lightning's handlers, for SIGTERM and for SLURM's requeue, are called then. At once they would save half
-    an iteration, or start a collective in the middle of another. Reading waits for the GPU, so it is done a
-    few times a second.
+    The handlers for Ctrl-C, SIGTERM and SLURM's requeue are called then. At once they would save half an
+    iteration, or start a collective in the middle of another. Reading waits for the GPU, so it is done a few
+    times a second. A second Ctrl-C does not wait.
     """
 
     def __init__(self) -> None:
-        self._signal = 0
+        self._signal, self._signal_time = 0, 0.0
         self._handlers: dict[int, Any] = {}
 
     @classmethod
@@ -34,7 +35,9 @@ class Guard(Callback):
         self._polled_at, self._last_poll, self._stride = pl_module.state.iterations, time.monotonic(), 1
         environment = getattr(trainer.strategy, "cluster_environment", None)
         requeue = getattr(environment, "requeue_signal", getattr(signal, "SIGUSR1", None))
-        self._take_signals(x for x in (signal.SIGTERM, requeue) if x and callable(signal.getsignal(x)))
+        self._take_signals(
+            x for x in (signal.SIGINT, signal.SIGTERM, requeue) if x and callable(signal.getsignal(x))
+        )
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
         if self._poll_is_due(trainer, pl_module):
@@ -54,8 +57,7 @@ class Guard(Callback):
     def _poll(self, trainer: Trainer, module: Any) -> None:
         number, _ = self._agree(trainer, module)
         if number in self._handlers:
-            self._signal = 0
-            self._handlers[number](number, None)
+            self._obey(number)
 
     def _agree(self, trainer: Trainer, module: Any, deadline: float = float("inf")) -> tuple[int, bool]:
         """The signal that any rank has had, and whether any would pass its deadline in the next iteration."""
@@ -69,7 +71,14 @@ class Guard(Callback):
         return int(number), bool(late)
 
     def _on_signal(self, number: int, frame: Any) -> None:
-        self._signal = self._signal or number
+        if not self._signal:
+            self._signal, self._signal_time = number, time.monotonic()
+        elif number == self._signal == signal.SIGINT and time.monotonic() > self._signal_time + _PATIENCE:
+            self._obey(number)
+
+    def _obey(self, number: int) -> None:
+        self._signal = 0
+        self._handlers[number](number, None)
 
     def _take_signals(self, numbers: Iterable[int]) -> None:
         if threading.current_thread() is threading.main_thread():

@@ -23,6 +23,7 @@ from lightning_mfg.training.blame import describe, on_any_rank, watching
 from lightning_mfg.training.module import MeanFieldModule
 from lightning_mfg.training.peak_memory import peak_megabytes
 from lightning_mfg.training.readers import monitored_saves, monitors_a_score, read_after_validation
+from lightning_mfg.training.run_state import checksum
 
 
 class Scores(Callback):
@@ -45,7 +46,7 @@ class Scores(Callback):
         if not isinstance(pl_module, MeanFieldModule):
             raise InputError(f"Scores is for a MeanFieldModule, and got a {type(pl_module).__name__}.")
         self._reference = self.reference or reference_of(pl_module.game, pl_module.grid_reference)
-        self._scored_at = self._logged_at = -1
+        self._scored, self._logged = "", ""  # The checksums of the weights that were last scored, and logged.
         pl_module.state.verdict_due = True
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
@@ -74,7 +75,7 @@ class Scores(Callback):
         shown = "val/re1" if "re1" in self.latest else "val/cost"
         for name, figure in (*self._scalars().items(), ("step", float(state.iterations))):
             pl_module.log(name, figure, batch_size=1, prog_bar=name == shown, sync_dist=True)
-        self._logged_at = state.iterations if state.metrics else -1
+        self._logged = self._scored if self._scored == state.scored else ""
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         # An epoch that was cut short has had no validation.
@@ -83,15 +84,15 @@ class Scores(Callback):
             self._show(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if self.verdict and self._logged_at != pl_module.state.iterations:
-            if not pl_module.state.metrics:
+        if self.verdict and self._logged != (weights := _checksum(pl_module)):
+            if not weights == self._scored == pl_module.state.scored:
                 self._conclude(pl_module)
             self._show(trainer)
             for logger in trainer.loggers:  # `log` is not allowed in this hook.
                 logger.log_metrics(self._scalars(), step=pl_module.state.iterations)
 
     def _score(self, module: MeanFieldModule) -> None:
-        if self._scored_at != module.state.iterations:
+        if self._scored != _checksum(module):
             with self._scoring(module) as solved:
                 self.latest = score(solved, self._reference, final=False, ranks=module.method.ranks)
 
@@ -110,7 +111,8 @@ class Scores(Callback):
             key: x if math.isfinite(x) else None for key, x in (spent | scores | verdict).items()
         }
         state.metrics |= {"grid_reference": True} if module.grid_reference else {}
-        state.standing, fault = None, on_any_rank(describe(watch, game), ranks)
+        state.scored, state.standing = self._scored, None
+        fault = on_any_rank(describe(watch, game), ranks)
         failed = fault and None in state.metrics.values()
         self.fault = f"Some scores are not finite. While they were taken, {fault}" if failed else None
         if self.fault and self.verdict:
@@ -122,7 +124,7 @@ class Scores(Callback):
         buffer = module.crowd.buffer
         with torch.inference_mode(False), torch.no_grad(), without_tf32(), own_stream(buffer.game.device, 0):
             yield Equilibrium(module.networks, buffer)
-        self._scored_at = module.state.iterations
+        self._scored = _checksum(module)
 
     def _scalars(self) -> dict[str, float]:
         return {f"val/{key}": value for key, value in self.latest.items()}
@@ -133,6 +135,10 @@ class Scores(Callback):
         trainer.callback_metrics.update(
             {k: torch.tensor(x, device=device) for k, x in self._scalars().items()}
         )
+
+
+def _checksum(module: MeanFieldModule) -> str:
+    return checksum(module.networks.state_dict(), module.state.iterations)
 
 
 def reference_of(game: Game, grid: bool) -> Reference | None:
