@@ -22,8 +22,8 @@ from typing import Any
 import cloudpickle
 import torch
 import torch.distributed as dist
+from lightning.fabric.plugins.environments.lightning import find_free_network_port
 from lightning.pytorch import Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.runs.hardware import Hardware
@@ -77,7 +77,7 @@ def followers(hardware: Hardware, work: Callable[[], object]) -> Iterator[Follow
     each = 1 if pickled is None else each  # OpenMP's threads do not survive a fork.
     place = {"LOCAL_RANK": 0, "WORLD_SIZE": hardware.ranks, "OMP_NUM_THREADS": each}
     if hardware.nodes == 1:
-        place |= {"NODE_RANK": 0, "MASTER_PORT": LightningEnvironment().main_port}
+        place |= {"NODE_RANK": 0, "MASTER_PORT": find_free_network_port()}
     with ExitStack() as stack:
         stack.callback(torch.set_num_threads, threads)
         torch.set_num_threads(each)
@@ -194,12 +194,20 @@ def join_ranks(trainer: Trainer, others: Followers) -> None:
             raised.append(error)
 
     (thread := threading.Thread(target=meet, daemon=True)).start()
-    while thread.is_alive():
-        thread.join(0.05)
-        if failure := others.failure():
-            raise FitError(failure)
-    if raised:
-        raise raised[0]
+    try:
+        while thread.is_alive():
+            thread.join(0.05)
+            if failure := others.failure():
+                raise FitError(failure)
+        if raised:
+            raise raised[0]
+    except BaseException:
+        # torch has counted the group that never met, and would name the next one unlike new ranks do.
+        # Leaving a group, even one of a single rank, sets the count back.
+        if not dist.is_initialized():
+            dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+            dist.destroy_process_group()
+        raise
     trainer.strategy.accelerator.setup_device(trainer.strategy.root_device)  # type: ignore[union-attr]
 
 

@@ -99,7 +99,9 @@ def test_ranks_whose_game_differs_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_a_follower_that_dies_before_the_rendezvous_is_reported_and_the_next_solve_works(tmp_path):
+def test_a_follower_that_dies_before_the_rendezvous_is_reported_and_the_next_solve_works(
+    tmp_path, monkeypatch
+):
     class Killed(Walk):
         def reference(self):
             if os.environ["LOCAL_RANK"] == "1":
@@ -107,6 +109,7 @@ def test_a_follower_that_dies_before_the_rendezvous_is_reported_and_the_next_sol
 
     with pytest.raises(mfg.FitError, match="Rank 1 has ended with status -9"):
         solve(tmp_path, Killed(), trainer=TWO)
+    monkeypatch.setattr(launch, "can_fork", lambda: False)  # A fork would inherit what the failure left.
     assert solve(tmp_path, trainer=TWO).metrics["iterations"] == 10
 
 
