@@ -11,13 +11,13 @@ from lightning_mfg.runs.game_spec import GameSpec
 from lightning_mfg.runs.options import SETTINGS, require_key, whole_where_due
 
 _SECTIONS = ("model", "data", "trainer")
-_WITH_CLASSES: tuple[str, ...] = (
+WITH_CLASSES: tuple[str, ...] = (
     "trainer.callbacks",
     "trainer.logger",
     "trainer.plugins",
     "trainer.profiler",
 )
-_WITH_CLASSES += ("trainer.strategy", "model.value_body", "model.control_body")
+WITH_CLASSES += ("trainer.strategy", "model.value_body", "model.control_body")
 
 
 @dataclass
@@ -73,7 +73,7 @@ class Flags:
             self._set_game(key.removeprefix("model.game").removeprefix("."), value)
         else:
             require_key(_owner(key))
-            if value is None or _owner(key) not in _WITH_CLASSES:
+            if value is None or _owner(key) not in WITH_CLASSES:
                 self.values = [pair for pair in self.values if pair[0] != key]
             if value is not None:
                 self.values.append((key, whole_where_due(key, value)))
@@ -133,4 +133,4 @@ def _mapping(key: str, value: Any) -> dict[str, Any]:
 
 def _owner(key: str) -> str:
     """`trainer.callbacks+` and `trainer.callbacks.patience` both belong to `trainer.callbacks`."""
-    return next((name for name in _WITH_CLASSES if key.startswith((f"{name}.", f"{name}+"))), key)
+    return next((name for name in WITH_CLASSES if key.startswith((f"{name}.", f"{name}+"))), key)

@@ -15,7 +15,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.runs.classes import look_in_current_folder
 from lightning_mfg.runs.config_text import config_text
-from lightning_mfg.runs.flags import Flags
+from lightning_mfg.runs.flags import WITH_CLASSES, Flags
 from lightning_mfg.runs.launch import leave_ranks
 from lightning_mfg.runs.options import HELP, MODEL_OPTIONS, SETTINGS, TRAINER_OPTIONS, Request, in_flags
 from lightning_mfg.runs.plan import make_plan
@@ -28,6 +28,7 @@ from lightning_mfg.training.module import MeanFieldModule
 _NARROWED: dict[str, type] = {"max_steps": int, "enable_checkpointing": bool}
 _NARROWED |= dict.fromkeys(("accelerator", "precision", "default_root_dir"), str)
 _TYPES = MODEL_OPTIONS | SETTINGS | {f"trainer.{name}": kind for name, kind in _NARROWED.items()}
+_ABOUT_A_CLASS = 'No module named|has no attribute|required|not accept|not a subclass|Parser key "\\w+"'
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "a name"}
 
 
@@ -142,16 +143,17 @@ def _find(parsed: Any, key: str) -> Any:
 def _in_one_line(error: argparse.ArgumentError, flags: Flags) -> str:
     text = " ".join(str(error).split())
     for key, value in flags.values:
-        if re.search(rf"\b{re.escape(key.rstrip('+'))}\b", text):
-            kind = (_TYPES | {"seed_everything": int}).get(key)
-            fix = "see `lightning-mfg fit --help` for its type"
-            # Of the parser's account of each type that it tried, the line about the class says what is wrong.
-            causes = re.findall(
-                r"(?:No module named|has no attribute|is required|does not accept|not a subclass)[^\n]*",
-                str(error),
-            )
-            fix = f"check its class and arguments ({causes[0].strip()[:200]})" if causes else fix
+        if not re.search(rf"\b{re.escape(key := key.rstrip('+'))}\b", text):
+            continue
+        if key in WITH_CLASSES:
+            # The parser gives an account of each type that it tried. One line of it says what is wrong.
+            causes = re.findall(rf"[^\n]*(?:{_ABOUT_A_CLASS})[^\n]*", str(error))
+            cause = f" ({causes[-1].strip(' -:')[:200]})" if causes else ""
             return (
-                f"{key.rstrip('+')} is {value!r}: {f'set it to {_KINDS[kind]}' if kind in _KINDS else fix}."
+                f"{key} is {value!r:.80}, which cannot be made{cause}: check its class_path and its "
+                f"arguments, which `lightning-mfg fit --{key}.help CLASS` lists."
             )
+        kind = (_TYPES | {"seed_everything": int, "trainer.fast_dev_run": bool}).get(key)
+        fix = f"set it to {_KINDS[kind]}" if kind in _KINDS else "see `lightning-mfg fit --help`"
+        return f"{key} is {value!r}: {fix}."
     return f"{text[:300]}: see `lightning-mfg fit --help`."
