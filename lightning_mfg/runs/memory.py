@@ -25,7 +25,7 @@ def estimate(
     game: Game, settings: Settings, itemsize: int = 4, ranks: int = 1, on_gpu: bool = False
 ) -> dict[str, float]:
     """One rank's bytes at its peak, by the setting that they grow with. The game's own are not counted."""
-    d, levels = max(game.state_dim, game.control_dim), settings.time_steps + 1
+    d, times = max(game.state_dim, game.control_dim), settings.time_steps + 1
     weights = 2 * (settings.depth - 1) * settings.width**2 + (d + 2) * settings.test_functions
     if weights + d * settings.width < _COUNTABLE:
         with torch.device("meta"):
@@ -49,8 +49,8 @@ def estimate(
         "model.width": 8 * (weights - tests),
         "model.test_functions": 8 * tests,
         # The verdict's fresh crowd, and a temporary of it.
-        "model.time_steps": 2 * levels * d * 4 * sample_size(game.state_dim, 512, settings.max_steps),
-        "data.partners": min(settings.partners * levels, settings.num_particles) * d,
+        "model.time_steps": 2 * times * d * 4 * sample_size(game.state_dim, 512, settings.max_steps),
+        "data.partners": min(settings.partners * times, settings.num_particles) * d,
     }
     return {key: count * itemsize for key, count in numbers.items()}
 
@@ -115,7 +115,7 @@ def available_bytes(root: Path = Path("/")) -> float:
             else ("sys/fs/cgroup", "memory.max", "anon")
         )
         own = Path(path.lstrip("/"))
-        for group in (root / mount / level for level in (own, *own.parents)):
+        for group in (root / mount / folder for folder in (own, *own.parents)):
             with suppress(OSError, ValueError):  # "max" means no limit.
                 limits.append(int((group / most).read_text()))
                 # Cached files give way when memory is needed, so they are not counted as used.
