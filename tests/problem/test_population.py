@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from toys import Walk, crowd_of, iterate, tiny
 
 from lightning_mfg import InputError, Population
-from lightning_mfg.method import crowd as crowd_module
+from lightning_mfg.method.crowd import statistics as crowd_module
 from lightning_mfg.method.settings import RECIPES
 
 
@@ -36,7 +36,7 @@ def test_each_row_sees_the_crowd_at_its_own_time(table):
 
 
 @given(st.floats(0, 2, width=32))
-def test_crowd_is_interpolated_between_levels(t):
+def test_crowd_is_interpolated_between_grid_times(t):
     population = seen(torch.linspace(0, 2, 5)[:, None, None].expand(5, 50, 1), [t, 0.0])
     assert population.mean[0] == pytest.approx(t, abs=1e-6)
     assert population.expect(lambda y: y)[0] == pytest.approx(t, abs=1e-6)
