@@ -8,7 +8,7 @@ import pytest
 import torch
 from toys import Walk, crowd_of
 
-from lightning_mfg.method import random_map
+from lightning_mfg.method.crowd import random_map
 from lightning_mfg.method.crowd.own_crowd import resting_control, simulate_crowd
 from lightning_mfg.method.crowd.random_map import euler_step, midpoint_step
 from lightning_mfg.method.paths import quiet_costs
