@@ -36,10 +36,21 @@ def _parser() -> _Parser:
     games, recipes = ", ".join(CASES), ", ".join(RECIPES)
     add = parser.add_argument
     add("--games", nargs="+", choices=CASES, metavar="GAME", help=f"of {games}; the paper's seven by default")
-    add("--recipes", nargs="+", choices=RECIPES, default=["fast"], metavar="RECIPE", help=f"of {recipes}")
+    add(
+        "--recipes",
+        nargs="+",
+        choices=RECIPES,
+        default=["fast"],
+        metavar="RECIPE",
+        help=f"any of {recipes}; fast by default",
+    )
     add("--seeds", type=int, default=5, help="run seeds 0 to SEEDS − 1 (default: 5)")
     add("--jobs", type=int, default=1, help="runs at once; they share the threads (default: 1)")
-    add("--speed", action="store_true", help="measure the speed ratios, and run only the --games given")
+    add(
+        "--speed",
+        action="store_true",
+        help="measure the speed ratios, and run only the --games given; off by default",
+    )
     add("--out", type=Path, default=Path("logs/benchmark"), help="the folder (default: logs/benchmark)")
     return parser
 

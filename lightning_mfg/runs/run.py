@@ -170,7 +170,8 @@ class Run:
     def _joined(self) -> Iterator[None]:
         with self._apart(), lost_ranks_reported(self.others):
             if self.hardware.distributed:
-                join_ranks(self.trainer, self.others)
+                with self.autosave.catching_signals():
+                    join_ranks(self.trainer, self.others)
             yield
 
     @contextmanager

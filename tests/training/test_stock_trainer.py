@@ -288,7 +288,7 @@ def test_ctrl_c_waits_for_the_end_of_the_iteration(tmp_path):
         if trainer.global_step == 7 and optimizer is trainer.optimizers[1]:
             signal.raise_signal(signal.SIGINT)
 
-    handler = signal.getsignal(signal.SIGINT)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     with pytest.raises(SystemExit):
         fit(
             tmp_path,
