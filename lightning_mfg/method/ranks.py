@@ -42,6 +42,10 @@ class Ranks:
             dist.gather_object(item, items or None)
         return items
 
+    def first_found(self, found: str | None) -> str | None:
+        """What the first rank to have found something found."""
+        return next(filter(None, self.gather(found)), None)
+
     def follow_first(self, tensors: Sequence[Tensor]) -> None:
         """Overwrite each tensor with rank 0's."""
         for tensor in tensors if self.size > 1 else ():

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, get_type_hints
 
 from lightning_mfg.problem.errors import InputError, require_choice, require_count, require_number
 from lightning_mfg.problem.game import Game
@@ -91,6 +91,14 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "joint_step": (True, False),
     "buffer": ("relay", "scattered"),
 }
+
+
+TYPES: dict[str, type] = get_type_hints(Settings)
+
+
+def as_count(value: Any) -> Any:
+    """1e3 is a float to Python and YAML, and a count to the user. Anything else stays as it is."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def flag(name: str) -> str:

@@ -13,7 +13,7 @@ from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game
 from lightning_mfg.runs.hardware import Hardware
-from lightning_mfg.training.checkpoints.saved import LARGEST_SOLUTION
+from lightning_mfg.training.checkpoints.saved import too_large_for_a_solution
 from lightning_mfg.training.peak_memory import read_table
 
 _PROCESS = 550e6  # Python, torch and Lightning, in each further rank.
@@ -69,7 +69,7 @@ def on_host(
         }
     parts = {key: local * size for key, size in own.items()}
     # A solution maps the file, and holds a buffer and a table of it. That is more than a gather takes.
-    large = settings.num_particles * game.state_dim * itemsize > LARGEST_SOLUTION
+    large = too_large_for_a_solution(game, settings, itemsize)
     parts["data.num_particles"] += solutions * 3 * (shard if large else particles) + _LIBRARIES
     return parts | {"trainer.devices": (local - 1) * _PROCESS}
 

@@ -3,18 +3,18 @@
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
-from typing import Any, get_type_hints
+from dataclasses import dataclass, field
+from typing import Any
 
 from lightning_mfg.games import BUILT_IN
-from lightning_mfg.method.settings import Settings, flag
+from lightning_mfg.method.settings import TYPES, as_count, flag
 from lightning_mfg.problem.errors import InputError, suggestion
 from lightning_mfg.problem.game import Game
 from lightning_mfg.runs.game_spec import GameSpec
 from lightning_mfg.training.errors import FitError
 
 # Each setting's key, with its type. A new field of `Settings` needs no word here.
-SETTINGS: dict[str, type] = {flag(f.name): get_type_hints(Settings)[f.name] for f in fields(Settings)}
+SETTINGS: dict[str, type] = {flag(name): kind for name, kind in TYPES.items()}
 MODEL_OPTIONS: dict[str, type] = {"model.recipe": str, "model.grid_reference": bool, "model.report": bool}
 # The other keys are described where they are arguments: in the module and the data module.
 HELP = {
@@ -101,9 +101,8 @@ def require_key(key: str) -> None:
 
 
 def whole_where_due(key: str, value: Any) -> Any:
-    """1e3 is a float to Python and YAML, and a count to the user."""
     counts = SETTINGS.get(key) is int or key in ("trainer.log_every_n_steps", "seed_everything")
-    return int(value) if counts and isinstance(value, float) and value.is_integer() else value
+    return as_count(value) if counts else value
 
 
 def as_flags(text: str, **others: str) -> str:

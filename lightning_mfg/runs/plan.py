@@ -42,12 +42,12 @@ class Plan:
         note: What the user is told first.
     """
 
-    command: str
     game: Game
     settings: Settings
     given: dict[str, Any]
     bodies: Bodies
     saved: Saved | None = None
+    command: str = "fit"
     job: str | None = None
     note: str | None = None
 
@@ -148,7 +148,7 @@ def _new(game: Game | GameSpec, given: dict[str, Any]) -> Plan:
     settings = resolve(
         given["model.recipe"], require_game(game), precision=given["trainer.precision"], **_settings_in(given)
     )
-    return Plan("fit", game, settings, given, bodies_in(given, given["seed_everything"]))
+    return Plan(game, settings, given, bodies_in(given, given["seed_everything"]))
 
 
 def _resumed(saved: Saved, asked: Game | GameSpec, given: dict[str, Any]) -> Plan:
@@ -172,7 +172,7 @@ def _resumed(saved: Saved, asked: Game | GameSpec, given: dict[str, Any]) -> Pla
     # Each resume gets the whole of `max_time`, as each job gets its own time limit.
     with suppress(AttributeError):
         saved.contents.get("callbacks", {}).pop("Timer", None)
-    return Plan("fit", game, settings, given, saved.bodies, saved)
+    return Plan(game, settings, given, saved.bodies, saved)
 
 
 def _latest(root: Path, game: Game | GameSpec) -> Path | None:

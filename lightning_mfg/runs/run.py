@@ -29,7 +29,7 @@ from lightning_mfg.runs.memory import require_memory
 from lightning_mfg.runs.options import as_flags, section_of
 from lightning_mfg.runs.plan import Plan
 from lightning_mfg.runs.summary import closing_table, opening, resume_command, say
-from lightning_mfg.runs.trainer import make_trainer, plugins_of
+from lightning_mfg.runs.trainer import make_trainer, plugins_of, refused_by_lightning
 from lightning_mfg.training.callbacks.autosave import Autosave
 from lightning_mfg.training.callbacks.history import History
 from lightning_mfg.training.callbacks.scores import Scores, reference_of
@@ -206,9 +206,7 @@ class Run:
                     files.remove(self.folder)  # A run that was refused leaves nothing.
                 if isinstance(error, InputError):
                     raise
-                raise InputError(
-                    f"The trainer section is not valid: {' '.join(str(error).split())}"
-                ) from None
+                raise refused_by_lightning(error) from None
             except Exception as error:
                 if not isinstance(error, FitError):
                     self._annotate(error)

@@ -70,9 +70,13 @@ def make_trainer(plan: Plan, hardware: Hardware, callbacks: list[Callback], plug
     try:
         trainer = Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:
-        raise InputError(f"The trainer section is not valid: {' '.join(str(error).split())}") from None
+        raise refused_by_lightning(error) from None
     private.without_sigterm_broadcast(trainer)
     return trainer
+
+
+def refused_by_lightning(error: Exception) -> InputError:
+    return InputError(f"The trainer section is not valid: {' '.join(str(error).split())}")
 
 
 def _strategy(given: Any, hardware: Hardware) -> DDPStrategy | str:

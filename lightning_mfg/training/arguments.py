@@ -1,17 +1,16 @@
 """The arguments of the module, the data module and the Trainer, checked at the door."""
 
 from collections.abc import Mapping
-from typing import Any, get_type_hints
+from typing import Any
 
 import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
-from lightning_mfg.method.settings import DATA_SETTINGS, Settings
+from lightning_mfg.method.settings import DATA_SETTINGS, TYPES, as_count
 from lightning_mfg.problem.errors import InputError, suggestion
 
-_TYPES = get_type_hints(Settings)
-_OWNERS = dict.fromkeys(_TYPES, "MeanFieldModule") | dict.fromkeys(DATA_SETTINGS, "CrowdDataModule")
+_OWNERS = dict.fromkeys(TYPES, "MeanFieldModule") | dict.fromkeys(DATA_SETTINGS, "CrowdDataModule")
 _OWNERS |= {"recipe": "MeanFieldModule", "max_steps": "the Trainer", "precision": "the Trainer"}
 
 
@@ -23,11 +22,9 @@ def given_settings(owner: str, arguments: Mapping[str, Any], unknown: Mapping[st
         fix = f"give it to {_OWNERS[name]}." if name in _OWNERS else fix
         fix = "call lightning.seed_everything before you make it." if name == "seed" else fix
         raise InputError(f"{name} is not an argument of {owner}: {fix}")
-    given = {name: x for name, x in arguments.items() if name in _TYPES and x is not None}
+    given = {name: x for name, x in arguments.items() if name in TYPES and x is not None}
     given = {name: x.item() if isinstance(x, np.generic) else x for name, x in given.items()}
-    # 1e3 is a float to Python, and a count to the user.
-    whole = [name for name, x in given.items() if _TYPES[name] is int and type(x) is float and x.is_integer()]
-    return given | {name: int(given[name]) for name in whole}
+    return {name: as_count(x) if TYPES[name] is int else x for name, x in given.items()}
 
 
 def require_supported(trainer: Trainer) -> None:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.method.iteration import PolicyIteration
-from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.probe import METHODS
@@ -32,7 +31,7 @@ class Blame:
         game, watch = self.method.game, Watch()
         with watching(game, watch):
             self.method.start()
-        if not self._healthy() and (fault := on_any_rank(describe(watch, game), self.method.ranks)):
+        if not self._healthy() and (fault := self.method.ranks.first_found(describe(watch, game))):
             raise InputError(f"In the first simulation of the crowd, before any training, {fault}")
 
     def in_draw(self) -> AbstractContextManager[None]:
@@ -54,7 +53,7 @@ class Blame:
             found = None
         else:  # The costs reach the networks' outputs through the scales, which a move measures.
             found = describe(self._in_move, game, _MOVE_PARTICLES if cause == "the particles" else _COSTS)
-        return on_any_rank(found, self.method.ranks)
+        return self.method.ranks.first_found(found)
 
     def _next_half(self, watch: Watch) -> AbstractContextManager[None]:
         healthy = self._healthy()
@@ -78,8 +77,3 @@ def watching(game: PlacedGame, watch: Watch) -> Iterator[None]:
 
 def describe(watch: Watch, game: PlacedGame, methods: Iterable[str] | None = None) -> str | None:
     return watch.describe(type(game.original).__name__, methods)
-
-
-def on_any_rank(found: str | None, ranks: Ranks) -> str | None:
-    """What the first rank to have found something found."""
-    return next(filter(None, ranks.gather(found)), None)

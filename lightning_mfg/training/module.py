@@ -298,7 +298,7 @@ class MeanFieldModule(LightningModule):
             self.state.standing = standing
         self._settle()
         restore_types(checkpoint)
-        checkpoint[type(self.crowd).__qualname__] = checkpoint[DATA_KEY] | {"shards": saved.shards}
+        checkpoint[type(self.crowd).__qualname__] = checkpoint[DATA_KEY]
 
     def _adopt(self, saved: Saved) -> None:
         """Become the module that wrote a checkpoint, ready for its weights."""

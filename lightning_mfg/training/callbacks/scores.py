@@ -19,7 +19,7 @@ from lightning_mfg.problem.errors import InputError, raised_in
 from lightning_mfg.problem.game import Game, Reference
 from lightning_mfg.problem.precision import without_tf32
 from lightning_mfg.problem.watch import Watch
-from lightning_mfg.training.blame import describe, on_any_rank, watching
+from lightning_mfg.training.blame import describe, watching
 from lightning_mfg.training.module import MeanFieldModule
 from lightning_mfg.training.peak_memory import peak_megabytes
 from lightning_mfg.training.readers import monitored_saves, monitors_a_score, read_after_validation
@@ -112,7 +112,7 @@ class Scores(Callback):
         }
         state.metrics |= {"grid_reference": True} if module.grid_reference else {}
         state.scored, state.standing = self._scored, None
-        fault = on_any_rank(describe(watch, game), ranks)
+        fault = ranks.first_found(describe(watch, game))
         failed = fault and None in state.metrics.values()
         self.fault = f"Some scores are not finite. While they were taken, {fault}" if failed else None
         if self.fault and self.verdict:

@@ -84,7 +84,7 @@ def store_shards(trainer: Trainer, buffer: ParticleBuffer) -> dict[str, Any]:
         write_tensors(shard, shards.file_of(folder, ranks.rank))
     except FitError as error:
         failure = str(error)
-    if failure := next(filter(None, ranks.gather(failure)), None):
+    if failure := ranks.first_found(failure):
         shutil.rmtree(folder, ignore_errors=True)
         raise FitError(failure)
     unseen = [rank for rank in range(ranks.size) if not shards.file_of(folder, rank).exists()]

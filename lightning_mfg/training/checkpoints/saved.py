@@ -188,6 +188,10 @@ class Saved:
         return {key.removeprefix("networks."): x for key, x in self.contents["state_dict"].items()}
 
 
+def too_large_for_a_solution(game: Game, settings: Settings, itemsize: int) -> bool:
+    return settings.num_particles * game.state_dim * itemsize > LARGEST_SOLUTION
+
+
 def make_solution(
     game: Game,
     settings: Settings,
@@ -198,7 +202,7 @@ def make_solution(
 ) -> Solution:
     """On the CPU, from copies of the networks and the particles."""
     placed = PlacedGame(game, "cpu", networks.scales.value.dtype)
-    large = settings.num_particles * game.state_dim * placed.dtype.itemsize > LARGEST_SOLUTION
+    large = too_large_for_a_solution(game, settings, placed.dtype.itemsize)
     one_shard = large or (isinstance(shards, list) and shards[0] is shards[-1])
     with own_stream(placed.device, 0), torch.inference_mode(False):
         # The batch plays no part here, and must not enlarge the buffer.
