@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lightning_mfg.api import finite_game, load, solve
+    from lightning_mfg.api import finite_game, load, solve, sweep
     from lightning_mfg.evaluation.exploitability import exploitability
     from lightning_mfg.evaluation.grid import grid_reference
     from lightning_mfg.games import (
@@ -53,6 +53,7 @@ __all__ = [
     "grid_reference",
     "load",
     "solve",
+    "sweep",
 ]
 
 # The names that are not those of games.
@@ -70,6 +71,7 @@ _HOMES = {
     "grid_reference": "evaluation.grid",
     "load": "api",
     "solve": "api",
+    "sweep": "api",
 }
 
 

@@ -1,20 +1,24 @@
-"""Solving and loading, from Python."""
+"""Solving, sweeping and loading, from Python."""
 
+import inspect
 import os
 import signal
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from lightning_mfg.problem.errors import InputError
+from lightning_mfg.games.description import require_game
+from lightning_mfg.problem.errors import InputError, suggestion
 from lightning_mfg.problem.game import Game
 from lightning_mfg.solution import Solution
 from lightning_mfg.training.errors import Stopped
 
 if TYPE_CHECKING:
     from lightning_mfg.evaluation.finite_game import FiniteGame
+    from lightning_mfg.runs.sweep import Sweep
 
 
 # Defaults that can be told from the same value given on purpose: at a resume they yield to the checkpoint.
@@ -25,6 +29,15 @@ class _DefaultStr(str): ...
 
 
 _SEED, _RECIPE, _LOG_DIR = _DefaultInt(0), _DefaultStr("fast"), _DefaultStr("logs")
+_KEYS = {
+    "seed": "seed_everything",
+    "recipe": "model.recipe",
+    "log_dir": "trainer.default_root_dir",
+    "max_steps": "trainer.max_steps",
+    "ckpt_path": "ckpt_path",
+    "tolerance": "model.tolerance",
+    "start": "model.start",
+}
 
 
 def solve(
@@ -38,13 +51,15 @@ def solve(
     model: Mapping[str, Any] | None = None,
     data: Mapping[str, Any] | None = None,
     trainer: Mapping[str, Any] | None = None,
+    tolerance: float | None = None,
+    start: Solution | str | os.PathLike[str] | None = None,
 ) -> Solution:
     """Find the game's equilibrium, as `lightning-mfg fit` does, and write the run's folder.
 
     Args:
         game: The game.
         seed: The same seed gives the same result.
-        max_steps: Policy iterations; the recipe's by default.
+        max_steps: Exactly so many policy iterations; with a `tolerance`, at most so many.
         recipe: "fast", or "paper" for the published settings.
         log_dir: The run's folder is `<log_dir>/<game>/version_<n>`.
         ckpt_path: A checkpoint or run folder to go on from, or "last" for the game's newest run. What is not
@@ -52,23 +67,70 @@ def solve(
         model: Keys of a config's `model` section, such as `{"width": 128}`.
         data: Keys of its `data` section, such as `{"batch_size": 1024}`.
         trainer: Keys of its `trainer` section, such as `{"precision": "64-true"}`.
+        tolerance: Go on until the estimated relative errors are at most this. If they are not, the verdict
+            fails. With neither this nor `max_steps`, the run aims at 0.008.
+        start: The solution of the same game with other arguments, or its run's folder, to start from.
 
     Raises:
         InputError: A setting, the game or the checkpoint is not usable, or the game has changed since it.
         FitError: A number turned non-finite, or a file could not be written.
     """
+    arguments = dict(locals())
     # Lightning takes seconds to import, which a script that only defines a game should not pay.
-    from lightning_mfg.games.description import require_game
-    from lightning_mfg.runs.folder import open_run
-    from lightning_mfg.runs.options import Request, in_flags, require_key
+    from lightning_mfg.runs.options import Request, in_flags
     from lightning_mfg.runs.plan import make_plan
-    from lightning_mfg.runs.run import started
+    from lightning_mfg.runs.run import solution_of
 
-    given = {"seed_everything": seed, "model.recipe": recipe, "trainer.default_root_dir": log_dir}
-    given |= {"trainer.max_steps": max_steps, "ckpt_path": ckpt_path}
+    given = _as_config(arguments)
+    with _stops_as_in_python(), in_flags():
+        return solution_of(make_plan(Request(require_game(game), given)), python=True)
+
+
+def sweep(make_game: Callable[[Any], Game], values: Iterable[Any], **solve_arguments: Any) -> "Sweep":
+    """Solve `make_game(value)` for each value, each from the solution before it.
+
+    The result has `.solutions`, `.table()` and `.plot()`. A run that fails leaves None among the solutions
+    and its error in the table, and the sweep goes on. After a stop, the same call goes on from the runs that
+    it has. The runs' own reports are drawn only with `model={"report": True}`.
+
+    Args:
+        make_game: Gives the game for one value. The name of its parameter heads the table's first column.
+        values: The argument's values. Neighbours in this order should be near each other.
+        solve_arguments: Those of `solve`, for every run. A `start` serves the first.
+    """
+    from lightning_mfg.runs.options import Request
+    from lightning_mfg.runs.sweep import run_sweep
+
+    if not callable(make_game):
+        raise InputError(
+            f"make_game is {make_game!r}: give a function, as in lambda x: mfg.LQ2(volatility=x)."
+        )
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (values := list(values)):
+        raise InputError(f"values is {values!r}: give a list of one value or more.")
+    known = [name for name in inspect.signature(solve).parameters if name != "game"]
+    for name in solve_arguments.keys() - set(known):
+        raise InputError(
+            f"{name} is not an argument of solve: {suggestion(name, known, 'see help(mfg.solve).')}"
+        )
+    name, given, listed = "value", _as_config(solve_arguments), values
+    with suppress(ValueError, StopIteration):
+        name = next(iter(inspect.signature(make_game).parameters))
+
+    def request_for(index: int) -> Request:
+        return Request(require_game(make_game(listed[index])), given)
+
+    with _stops_as_in_python():
+        return run_sweep(name, listed, request_for, python=True)
+
+
+def _as_config(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of a config that these arguments of `solve` set."""
+    from lightning_mfg.runs.options import require_key
+
+    given = {key: arguments.get(name) for name, key in _KEYS.items()}
     given = {key: x for key, x in given.items() if not isinstance(x, _DefaultInt | _DefaultStr | None)}
-    for section, values in (("model", model), ("data", data), ("trainer", trainer)):
-        if not isinstance(values, Mapping | None):
+    for section in ("model", "data", "trainer"):
+        if not isinstance(values := arguments.get(section), Mapping | None):
             raise InputError(f"{section} is {values!r}: give a dict with the keys of a config's {section}.")
         for name, value in (values or {}).items():
             require_key(key := f"{section}.{name}")
@@ -76,17 +138,17 @@ def solve(
                 raise InputError("model.game is given in `model`: pass the game as the first argument alone.")
             if value is not None and given.setdefault(key, value) != value:
                 raise InputError(f"{key} is given twice, as {given[key]!r} and {value!r}: keep one of them.")
+    return given
+
+
+@contextmanager
+def _stops_as_in_python() -> Iterator[None]:
     try:
-        with in_flags(), started(plan := make_plan(Request(require_game(game), given)), python=True) as run:
-            if (folder := run.fit()) is None:
-                return run.module.solution()
+        yield
     except Stopped as stop:
         if stop.signal_number == signal.SIGINT:
             raise KeyboardInterrupt from None
         raise SystemExit(128 + stop.signal_number) from None
-    solution = open_run(folder, bodies=plan.bodies).own_solution(game)
-    solution.folder = folder
-    return solution
 
 
 def load(

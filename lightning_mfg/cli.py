@@ -14,6 +14,7 @@ from lightning_mfg.training.errors import FitError, Stopped
 _COMMANDS = {
     "fit": "Solve a game, or resume a run.",
     "validate": "Score a checkpoint, and give its verdict.",
+    "sweep": "Solve a game for each of several values of one flag.",
     "report": "Draw a run's report again, or compare several runs.",
     "benchmark": "Reproduce the paper's table on this hardware.",
 }
@@ -48,6 +49,10 @@ def _dispatch(words: list[str]) -> int:
         from lightning_mfg.benchmark import main as benchmark
 
         return benchmark(flags) or 0
+    elif command == "sweep":
+        from lightning_mfg.runs.sweep_command import sweep
+
+        return sweep(flags)
     elif command == "report":
         from lightning_mfg.runs.report_command import report
 

@@ -12,6 +12,8 @@ ROOT = Path(lightning_mfg.__file__).parent
 LAYERS = ["problem", "games", "method", "evaluation", "report", "solution", "training", "runs", "api"]
 LAYERS += ["benchmark", "cli"]
 ROOMS = [
+    "constants",
+    "course",
     "settings",
     "ranks",
     "crowd",

@@ -18,6 +18,7 @@ from lightning_mfg.problem.game import Reference
 
 M = TypeVar("M", bound=Metric)
 _VALUE_POINTS, _PAPER_PATHS, _REPLICATES = 1000, 256, 16
+_SHORT_RUN, _FEWEST_STEPS = 800, 40
 
 
 @torch.no_grad()
@@ -49,13 +50,16 @@ class _Scorer:
         The standard error is that of independent replicates, each of which is stratified within.
         """
         solved, game, zero = self.solved, self.game, self.game.time(0)
-        paths = sample_size(game.state_dim, 1024 if final else 256, solved.settings.max_steps) // _REPLICATES
+        paths = sample_size(game.state_dim, 1024 if final else 256, solved.settings.effort) // _REPLICATES
+        # An easy game that was solved in a short run is not stiff, and needs fewer steps.
+        short = solved.settings.effort <= _SHORT_RUN and solved.settings.course.leaps_until
+        steps = min(self.steps, max(self.steps // 5, _FEWEST_STEPS)) if short else self.steps
         with own_stream(game.device, 1, self.ranks.rank):
             starts = torch.cat([stratified_starts(game, paths) for _ in range(_REPLICATES)])
-            costs = quiet_costs(game, solved.control, solved.crowd, solved.value, starts, self.steps)
+            costs = quiet_costs(game, solved.control, solved.crowd, solved.value, starts, steps)
             if final:  # Richardson's extrapolation to a step of zero.
                 costs = (
-                    2 * quiet_costs(game, solved.control, solved.crowd, solved.value, starts, 2 * self.steps)
+                    2 * quiet_costs(game, solved.control, solved.crowd, solved.value, starts, 2 * steps)
                     - costs
                 )
             gaps = (costs - solved.value(zero, starts)).view(_REPLICATES, -1).mean(1)

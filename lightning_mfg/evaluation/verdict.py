@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from lightning_mfg.evaluation.accuracy.estimates import Assessment, Clues, is_finite
 from lightning_mfg.evaluation.estimate import own_stream
+from lightning_mfg.method.course import DEFAULT_TOLERANCE
 from lightning_mfg.method.equilibrium import Equilibrium
 from lightning_mfg.method.ranks import ALONE, Ranks
 
@@ -59,8 +60,8 @@ _ADVICE = {
     "--model.learning_rate, and look for overflow in the game, or a logarithm or root outside its domain.",
     "partners": "A cost is nonlinear in `pairwise` or `expect`, and so few partners bias it. Raise "
     "--data.partners, or widen the kernel.",
-    "time_step": "The state moves too far within one time step. Raise --model.time_steps, and "
-    "--trainer.max_steps with it.",
+    "time_step": "The state moves too far within one step of the particles. Raise --data.substeps, or "
+    "--model.time_steps, and raise --trainer.max_steps with it.",
     "sampling": "The solution fits its own particles, but the game magnifies their sampling error. Raise "
     "--data.num_particles and --data.group_size.",
     "magnified": "The crowd follows an error of the control and gives most of it back, as near a phase "
@@ -76,43 +77,84 @@ _ADVICE = {
 _OLD_ADVICE = (
     "Raise --trainer.max_steps. `lightning-mfg validate` estimates the errors and finds their cause."
 )
+_OUTCOMES = {
+    "stalled": "The run stopped short of {}, since its estimates no longer fell quickly enough.",
+    "capped": "The run stopped short of {}, at the most iterations that it may take. To go on, resume it "
+    "with {}.",
+}
+# These two go with the control's limit, and shrink with a tolerance.
 _STIFF = 0.25  # With a step this long for the dynamics, the particles' variance is about 1% off.
 _BIASED = 0.05  # As a share of the value's spread.
 _EXPLAINS = 0.5  # A cause is named if it alone gives this share of the error.
 
 
 def judge(solved: Equilibrium, ranks: Ranks = ALONE) -> dict[str, Any]:
-    """For `metrics.json`: `converged`, the figures, and any `cause_<name>`. All ranks must call it."""
+    """For `metrics.json`: `converged`, the figures, and any `cause_<name>`. All ranks must call it.
+
+    A run that passes, but misses the default tolerance, gets `limited_by_<name>` for its causes.
+    """
     device, keys = solved.game.device, [check.key for check in (*CHECKS, *GAPS)]
+    tolerance = solved.settings.tolerance
+    asked = {"tolerance": tolerance} if tolerance else {}
+    aims = _aims(tolerance) if solved.settings.course.cap else CHECKS
 
     def shared(own: Sequence[float]) -> list[float]:
         return ranks.mean([torch.tensor(own, device=device, dtype=torch.float64)])[0].tolist()
 
     with torch.inference_mode(False), torch.no_grad(), own_stream(device, 6, ranks.rank):
         if shared([is_finite(solved)]) != [1]:
-            return {"converged": False, **dict.fromkeys(keys, math.nan), "cause_overflow": True}
+            return {"converged": False, **dict.fromkeys(keys, math.nan), **asked, "cause_overflow": True}
         assessment = Assessment(solved)
-        figures = dict(zip(keys, shared(assessment.figures()), strict=True))
-        converged = all(check.passes(figures) for check in CHECKS)
-        causes = [] if converged else _causes(figures, Clues(*shared(assessment.clues())))
-    return {"converged": converged, **figures, **{f"cause_{cause}": True for cause in causes}}
+        figures = dict(zip(keys, shared(assessment.figures()), strict=True)) | asked
+        converged = all(check.passes(figures) for check in checks_in(figures))
+        met = all(aim.passes(figures) for aim in aims)
+        causes = []
+        if not (converged and met):
+            causes = _causes(figures, Clues(*shared(assessment.clues())), CHECKS if met else aims)
+    prefix = "limited_by" if converged else "cause"
+    return {"converged": converged, **figures, **{f"{prefix}_{cause}": True for cause in causes}}
+
+
+def _aims(tolerance: float | None) -> tuple[Check, ...]:
+    """What a run to this tolerance must reach. One near the verdict's limits goes on until it passes."""
+    if tolerance is None:
+        return tuple(replace(c, limit=DEFAULT_TOLERANCE * c.limit / CONTROL.limit) for c in CHECKS)
+    rough = tolerance > CROWD.limit
+    return tuple(replace(c, limit=tolerance if rough else min(tolerance, c.limit)) for c in CHECKS)
+
+
+def shortfall(verdict: Metrics, tolerance: float | None) -> float:
+    """The worst estimate, as a multiple of what a run to this tolerance, or to the default, must reach."""
+    ratios = [verdict[aim.key] / aim.limit for aim in _aims(tolerance)]
+    return max(ratios) if all(map(math.isfinite, ratios)) else math.inf
+
+
+def blamed(metrics: Metrics) -> list[str]:
+    """The causes of a failure, or of a tolerance that was missed."""
+    return [x for x in _ADVICE if metrics.get(f"cause_{x}") or metrics.get(f"limited_by_{x}")]
 
 
 def checks_in(metrics: Metrics) -> list[Check]:
-    """The checks that these metrics were judged by."""
-    return [c for c in CHECKS if c.key in metrics] or [c for c in GAPS if c.key in metrics]
+    """The checks that these metrics were judged by. A tolerance can only tighten their limits."""
+    checks = [replace(c, limit=min(c.limit, metrics.get("tolerance") or c.limit)) for c in CHECKS]
+    return [c for c in checks if c.key in metrics] or [c for c in GAPS if c.key in metrics]
 
 
 def advice(metrics: Metrics) -> list[str]:
     """What to try, for each cause of a failure. Settings are named by their flags."""
-    found = [text for cause, text in _ADVICE.items() if metrics.get(f"cause_{cause}")]
+    found, tolerance = [_ADVICE[cause] for cause in blamed(metrics)], metrics.get("tolerance")
     failed = not all(check.passes(metrics) for check in checks_in(metrics))
-    return found or [_OLD_ADVICE] * failed
+    if failed and metrics.get("tolerance_met"):
+        return ["The tolerance is met, but is looser than the verdict's limits. Lower --model.tolerance."]
+    aim = "its tolerance" if tolerance else f"the default tolerance of {100 * DEFAULT_TOLERANCE:g}%"
+    more = "a larger --trainer.max_steps" if tolerance else "a --model.tolerance"
+    ending = [text.format(aim, more) for outcome, text in _OUTCOMES.items() if metrics.get(outcome)]
+    return ending + (found or [_OLD_ADVICE] * failed)
 
 
 def as_keywords(text: str) -> str:
     """The text, with each flag in it restated as an argument of `solve`."""
-    text = text.replace("--trainer.max_steps", "max_steps")
+    text = text.replace("--trainer.max_steps", "max_steps").replace("--model.tolerance", "tolerance")
     text = re.sub(r"--(\w+)\.(\w+) (\d+-\w+)", r'\1={"\2": "\3"}', text)
     return re.sub(r"--(\w+)\.(\w+)", r'\1={"\2": ...}', text)
 
@@ -125,24 +167,26 @@ def percent(share: float) -> str:
     return f"{round(100 * share, digits):,.{max(digits, 0)}f}%"
 
 
-def _causes(figures: Mapping[str, float], clues: Clues) -> list[str]:
+def _causes(figures: Mapping[str, float], clues: Clues, checks: Sequence[Check]) -> list[str]:
     """The likely causes of the checks that failed."""
-    causes = ["partners"] * (clues.partner_bias > _BIASED)
+    of_control, of_value, of_crowd = checks
+    strictness = min(1, of_control.limit / CONTROL.limit)
+    causes = ["partners"] * (clues.partner_bias > _BIASED * strictness)
     if not all(math.isfinite(figures[check.key]) for check in CHECKS):
         return causes or ["overflow"]
     control, value, crowd = (figures[check.key] for check in CHECKS)
-    from_crowd = not CROWD.passes(figures)
-    if not CONTROL.passes(figures):
+    from_crowd = not of_crowd.passes(figures)
+    if not of_control.passes(figures):
         causes += ["magnified"] * (clues.magnified > _EXPLAINS * control)
         if clues.control_in_learnt_crowd < _EXPLAINS * control:
             from_crowd = True
         else:
             causes.append("control" if clues.control_against_value > _EXPLAINS * control else "value")
-    elif not VALUE.passes(figures):
+    elif not of_value.passes(figures):
         if clues.value_in_learnt_crowd < _EXPLAINS * value:
             from_crowd = True
         else:
             causes.append("value")
     if from_crowd and not causes:
         causes.append("sampling" if crowd < clues.crowd_sampling_error / 2 else "crowd")
-    return causes + ["time_step"] * (clues.step_times_stiffness > _STIFF)
+    return causes + ["time_step"] * (clues.step_times_stiffness > _STIFF * strictness**0.5)

@@ -20,6 +20,8 @@ class Equilibrium:
     def __init__(self, networks: Networks, buffer: ParticleBuffer) -> None:
         self.networks, self.game, self.settings = networks, buffer.game, buffer.settings
         self.particles, self.counts = buffer.by_time()
+        leap = buffer.leap_at(self.settings.max_steps - 1)
+        self.move_length = buffer.h * (leap if leap > 1 else 1 / self.settings.substeps)
         partners = EXPECT_FACTOR * self.settings.partners
         self.crowd = TabulatedCrowd.fixed(
             self.game.horizon, buffer.means, buffer.control_means, self.particles, partners

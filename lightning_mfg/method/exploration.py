@@ -4,9 +4,12 @@ The control follows v's slope, but the residual pins v down only where it is eva
 noise fills a thin tube, across which the slope would be free.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.constants import constant
 from lightning_mfg.method.networks.scales import gradient_of
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.problem.placed import PlacedGame
@@ -16,6 +19,7 @@ from lightning_mfg.problem.precision import full_precision
 _STAY_EVERY, _DIRECTIONS = 4, 6
 
 
+@constant
 def _exploring_rows(n: int, device: torch.device) -> Tensor:
     """Which of n rows leave the paths. The others stay, so that a fault on the paths is always seen."""
     return torch.arange(n, device=device) % _STAY_EVERY > 0
@@ -52,28 +56,34 @@ class DomainGuard:
 
     def __init__(self, n: int, device: torch.device, active: bool) -> None:
         self.exploring = _exploring_rows(n, device) if active else None
-        self.dropped = torch.zeros(n, dtype=torch.bool, device=device)
+        self.dropped: Tensor | None = None
 
     def admit(self, result: Tensor, axis: int = 0) -> Tensor:
         """A result of the game with its rows on `axis`, made finite in the rows that are dropped."""
         if result.requires_grad:
             result.register_hook(_finite_second_pass)
-        if self.exploring is None:
-            return result
+        if self.exploring is None or (result.is_cpu and math.isfinite(result.detach().sum())):
+            return result  # On a CPU, reading costs no wait.
         others = [other for other in range(result.ndim) if other != axis]
-        bad = self.exploring & ~(result.detach().sum(others) if others else result).isfinite()
-        self.dropped = self.dropped | bad
+        bad = self.exploring & not_finite(result.detach().sum(others) if others else result.detach())
+        self.dropped = bad if self.dropped is None else self.dropped | bad
         return result.masked_fill(bad.view(-1, *[1] * (result.ndim - axis - 1)), 0)
 
     def shield(self, x: Tensor) -> Tensor:
         """States or controls, to which no gradient comes back from a dropped row."""
         if self.exploring is not None and x.requires_grad:
             x = x.view_as(x)
-            x.register_hook(lambda gradient: gradient.masked_fill(self.dropped[:, None], 0))
+            x.register_hook(lambda gradient: self.keep(gradient.T).T)
         return x
 
     def keep(self, residuals: Tensor) -> Tensor:
-        return residuals.masked_fill(self.dropped, 0)
+        """With the rows on the last axis."""
+        return residuals if self.dropped is None else residuals.masked_fill(self.dropped, 0)
+
+
+def not_finite(x: Tensor) -> Tensor:
+    """In two operations, where `~isfinite` takes five."""
+    return (x - x).isnan()
 
 
 def _finite_second_pass(gradient: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The steps of Algorithm 1, for Lightning's loop and for a bare one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -10,14 +10,15 @@ from torch.optim import Optimizer
 from lightning_mfg.method.crowd.buffer import Draw, ParticleBuffer
 from lightning_mfg.method.crowd.relay_buffer import RelayBuffer
 from lightning_mfg.method.crowd.scattered_buffer import ScatteredBuffer
-from lightning_mfg.method.exploration import explore, with_outliers
+from lightning_mfg.method.exploration import explore, not_finite, with_outliers
 from lightning_mfg.method.networks.time_offset import TimeOffset
 from lightning_mfg.method.networks.trio import NAMES, Networks
 from lightning_mfg.method.objective import Batch, Objective
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.residuals import aimed_noise, sign_noise
-from lightning_mfg.method.settings import Settings
+from lightning_mfg.method.settings import Settings, without_neighbour
+from lightning_mfg.method.survey.neighbour import start_from
 from lightning_mfg.method.survey.remeasure import remeasure
 from lightning_mfg.method.survey.start import start
 from lightning_mfg.problem.placed import PlacedGame
@@ -40,7 +41,7 @@ FAULTS = (
 _RENEWALS_BEFORE_AXES = 3
 _MEASURE_EVERY, _MEASURE_UNTIL = 10, 0.5
 _CONTROL_LIMIT, _CANDIDATES = 8.0, 32
-_LAST_BATCHES = 0.05  # For each iteration of the run, the batches that measure the time offset at its end.
+_LAST_BATCHES = 0.05  # For each iteration of a round, the batches that measure the time offset at its end.
 
 
 def make_buffer(game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> ParticleBuffer:
@@ -58,10 +59,15 @@ class PolicyIteration:
         self, networks: Networks, buffer: ParticleBuffer, fixed_crowd: Callable[[], Crowd] | None = None
     ) -> None:
         self.networks, self.buffer, self.fixed_crowd = networks, buffer, fixed_crowd
-        self.game, self.settings, self.ranks = buffer.game, buffer.settings, buffer.ranks
+        self.game, self.ranks = buffer.game, buffer.ranks
         self.measures_scales = self.settings.network != "plain"
         self.objective, self.iteration = Objective(networks, buffer), 0
         self.fault = torch.zeros((), dtype=torch.long, device=self.game.device)
+
+    @property
+    def settings(self) -> Settings:
+        """Those of the present round."""
+        return self.buffer.settings
 
     @property
     def stages(self) -> list[tuple[str, ...]]:
@@ -74,11 +80,16 @@ class PolicyIteration:
             return [NAMES[0 if j < inner else 2 : 3 if j < test else 2] for j in range(max(inner, test))]
         return [(name,) for name in NAMES[:2] * inner + NAMES[2:] * test]
 
-    def start(self) -> None:
-        """Fill the buffer with the first guess of the crowd, and take a first measure of the game's units."""
+    def start(self, neighbour: Mapping[str, Tensor] | None = None) -> None:
+        """Fill the buffer with the first guess of the crowd, and take a first measure of the game's units.
+
+        Given a `neighbour`'s weights it then takes those, if they suit the game; if not, the run starts cold.
+        """
         start(
             self.networks, self.buffer, self.fixed_crowd() if self.fixed_crowd else None, self.measures_scales
         )
+        if neighbour is not None and not start_from(neighbour, self.networks, self.buffer):
+            self.buffer.adopt(without_neighbour(self.settings, self.game.state_dim))
 
     def batch_at(self, draw: Draw, exploring: bool = True, later: int = 0) -> Batch:
         """Training points at or beside the particles drawn, the noise of their steps, and the crowd."""
@@ -109,7 +120,7 @@ class PolicyIteration:
     def losses(self, batch: Batch, stage: tuple[str, ...]) -> dict[str, Tensor]:
         """One forward pass, and the loss of each network in the stage."""
         losses, watched = self.objective.losses(
-            batch, stage, self._control_limit, self.iteration / self.settings.max_steps
+            batch, stage, self._control_limit, self.settings.done(self.iteration)
         )
         self._watch([*watched, losses[stage[0]]])
         return {name: losses[name] for name in stage}
@@ -129,9 +140,9 @@ class PolicyIteration:
 
     @torch.no_grad()
     def end_iteration(self, batch: Batch) -> None:
-        """Early in a run, measure the game's units again. At its end, set the value's time offset."""
+        """Early in a round, measure the game's units again. At its end, set the value's time offset."""
         buffer, iteration = self.buffer, self.iteration
-        done, measure = iteration / self.settings.max_steps, (iteration + 1) % _MEASURE_EVERY == 0
+        done, measure = self.settings.done(iteration), (iteration + 1) % _MEASURE_EVERY == 0
         if self.networks.time_offset and iteration + 1 == self.settings.max_steps:
             self._settle(self.networks.time_offset)
         if self._early_weight and measure:
@@ -144,8 +155,9 @@ class PolicyIteration:
 
     @property
     def _early_weight(self) -> float:
-        """Falls from 1 to 0 over the part of the run in which the scales are still being measured."""
-        return self.measures_scales * max(0, 1 - self.iteration / (_MEASURE_UNTIL * self.settings.max_steps))
+        """Falls from 1 to 0 over the part of a round in which the scales are still being measured."""
+        measuring = self.measures_scales and not self.settings.follows_neighbour
+        return measuring * max(0, 1 - self.settings.done(self.iteration) / _MEASURE_UNTIL)
 
     @property
     def _control_limit(self) -> float | None:
@@ -164,7 +176,7 @@ class PolicyIteration:
     def _settle(self, offset: TimeOffset) -> None:
         """Give the offset what is left of the mean residual on the crowd's paths, less the step's bias."""
         times, residuals = [], []
-        for later in range(math.ceil(_LAST_BATCHES * self.settings.max_steps)):
+        for later in range(math.ceil(_LAST_BATCHES * self.settings.length)):
             last = self.batch_at(self.buffer.draw(), exploring=False, later=later)
             u = self.control(last.t, last.z)
             near, far = (self.objective.residuals(last, last.z, u, stretch=k)[0].mean(0) for k in (1, 2))
@@ -174,7 +186,9 @@ class PolicyIteration:
 
     @torch.no_grad()
     def _watch(self, tensors: list[Tensor]) -> None:
-        bad = ~torch.stack([tensor.sum() for tensor in tensors]).isfinite()
+        if tensors[0].is_cpu and all(math.isfinite(tensor.sum()) for tensor in tensors[-2:] + tensors[:2]):
+            return  # On a CPU, reading costs no wait. The others are parts of the residuals.
+        bad = not_finite(torch.stack([tensor.sum() for tensor in tensors]))
         self.fault = torch.where((self.fault == 0) & bad.any(), bad.long().argmax() + 1, self.fault)
 
 
@@ -196,11 +210,16 @@ def iterate(method: PolicyIteration, optimizers: dict[str, Optimizer]) -> None:
 
 
 @without_tf32()
-def train(method: PolicyIteration, after: Callable[[int], None] = lambda iteration: None) -> None:
-    """A whole run in a bare loop, on a buffer that is filled already."""
-    optimizers = make_optimizers(method.networks, method.settings)
-    schedules = make_schedules(optimizers, method.networks, method.settings)
-    for iteration in range(method.settings.max_steps):
+def train(
+    method: PolicyIteration,
+    after: Callable[[int], None] = lambda iteration: None,
+    optimizers: dict[str, Optimizer] | None = None,
+) -> None:
+    """One round in a bare loop, on a buffer that is filled already."""
+    settings = method.settings
+    optimizers = optimizers or make_optimizers(method.networks, settings)
+    schedules = make_schedules(optimizers, method.networks, settings, settings.course.begin)
+    for iteration in range(settings.course.begin, settings.max_steps):
         iterate(method, optimizers)
         for schedule in schedules:
             schedule.step()

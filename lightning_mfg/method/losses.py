@@ -17,7 +17,7 @@ def weak_loss(tests: Tensor, residual: Tensor, ranks: Ranks = ALONE) -> Tensor:
     local = (tests * residual[:, None]).unflatten(0, (2, -1)).mean(1)
     # With the value of the global means and the gradient of the local ones, the mean of the ranks'
     # gradients is the gradient of the whole batch's loss.
-    first, second = local + (ranks.mean([local])[0] - local.detach())
+    first, second = local if ranks.size == 1 else local + (ranks.mean([local])[0] - local.detach())
     return (first * second).mean()
 
 
@@ -28,7 +28,7 @@ def within_blocks(residuals: Tensor, common_weight: float) -> Tensor:
     about the slope that the control follows.
     """
     blocks = residuals.unflatten(1, (-1, block_size(residuals.shape[1])))
-    return (blocks - (1 - common_weight) * blocks.mean(2, keepdim=True)).flatten(1)
+    return blocks.sub(blocks.mean(2, keepdim=True), alpha=1 - common_weight).flatten(1)
 
 
 def pointwise_loss(residuals: Tensor, independent: bool) -> Tensor:
@@ -52,7 +52,7 @@ def slope_loss(slopes: Tensor) -> Tensor:
     """
     slopes = slopes.nan_to_num(0, 0, 0)
     crossed = (without_outliers(slopes.detach().flip(0)).clamp(-1, 1) * slopes).mean()
-    return crossed - crossed.detach() / 2
+    return crossed.sub(crossed.detach(), alpha=0.5)
 
 
 def without_outliers(x: Tensor, multiple: float = _OUTLIER) -> Tensor:

@@ -8,9 +8,12 @@ from torch import Tensor
 from lightning_mfg.method.crowd.buffer import Draw, ParticleBuffer
 from lightning_mfg.method.exploration import DomainGuard
 from lightning_mfg.method.losses import pointwise_loss, slope_loss, weak_loss, within_blocks, without_outliers
+from lightning_mfg.method.networks.activation import differentiated_twice
 from lightning_mfg.method.networks.scales import tracked
 from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.ranks import ALONE
 from lightning_mfg.method.residuals import Coefficients, coefficients, euler_residual, mirrored_residual
+from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.population import Crowd
 from lightning_mfg.problem.precision import full_precision
 
@@ -38,8 +41,11 @@ class Batch:
 
 class Objective:
     def __init__(self, networks: Networks, buffer: ParticleBuffer) -> None:
-        self.networks, self.buffer = networks, buffer
-        self.game, self.settings = buffer.game, buffer.settings
+        self.networks, self.buffer, self.game = networks, buffer, buffer.game
+
+    @property
+    def settings(self) -> Settings:
+        return self.buffer.settings
 
     @property
     def _local(self) -> bool:
@@ -55,16 +61,17 @@ class Objective:
     def losses(
         self, batch: Batch, stage: tuple[str, ...], limit: float | None, done: float
     ) -> tuple[dict[str, Tensor], list[Tensor]]:
-        """The losses, and the quantities that they were made from. `done` is the share of the run."""
+        """The losses, and the quantities that they were made from. `done` is the share of the round."""
         settings, networks, layout = self.settings, self.networks, self.networks.layout
         sloped = "value" in stage and layout.sloped and settings.slope_weight > 0
         independent = settings.residual == "mirrored" and self.game.noise_dim > 2
         z = tracked(batch.z, sloped)
         # Moving the two noises' end points apart tells their slopes apart, in the same backward pass.
         apart = torch.zeros_like(z).requires_grad_() if sloped and independent else None
+        # The best control's own slope in z does not move the residual, so the slopes leave it out.
         with torch.set_grad_enabled("control" in stage or sloped):
-            u = networks.control(batch.t, z, limit)
-        with torch.set_grad_enabled(stage != ("test",)):
+            u = networks.control(batch.t, batch.z, limit)
+        with torch.set_grad_enabled(stage != ("test",)), differentiated_twice(sloped):
             residuals, watched = self.residuals(batch, z, u, apart)
             residuals = residuals * self._weights(batch.t)
         losses = {"control": residuals.mean()}
@@ -72,9 +79,12 @@ class Objective:
             return losses, watched
         clearance = self._clearance(batch.t, batch.z)
         local = self._local
-        within = within_blocks(residuals * clearance**0.5, _LOCAL_COMMON_WEIGHT if local else _COMMON_WEIGHT)
+        cleared = residuals if clearance is None else residuals * clearance.sqrt()
+        within = within_blocks(cleared, _LOCAL_COMMON_WEIGHT if local else _COMMON_WEIGHT)
         tested = (within if networks.time_offset else residuals).mean(0)
-        losses["test"] = weak_loss(networks.test(batch.t, batch.z), tested, self.buffer.ranks)
+        # A rank's own rows give no bias. All ranks' give less noise, which counts where this loss is alone.
+        ranks = ALONE if settings.pointwise_weight else self.buffer.ranks
+        losses["test"] = weak_loss(networks.test(batch.t, batch.z), tested, ranks)
         terms = [settings.weak_weight * losses["test"]]
         if settings.pointwise_weight:
             terms.append(settings.pointwise_weight * pointwise_loss(within, independent))
@@ -84,7 +94,7 @@ class Objective:
             terms.append(_TERMINAL_WEIGHT * self._terminal_loss(batch))
         if sloped:
             slopes, push = self._slopes(residuals, z, u, apart)
-            slopes = (slopes.mT * clearance).mT
+            slopes = slopes if clearance is None else slopes * clearance[:, None]
             weight = settings.slope_weight * (1 if local else self._balance(within, slopes))
             terms.append(weight * slope_loss(slopes))
             # The control's gradient is at hand, and need not go through the value again.
@@ -129,11 +139,11 @@ class Objective:
             return weight / networks.frame.envelope(t)
         return 1.0 if networks.kind == "plain" else weight
 
-    def _clearance(self, t: Tensor, z: Tensor) -> Tensor | float:
+    def _clearance(self, t: Tensor, z: Tensor) -> Tensor | None:
         """Rows next to a jump in the terminal cost count for less, since their residuals have no bound."""
         frame = self.networks.frame
         if not (frame and frame.layout.rough_terminal):
-            return 1.0
+            return None
         step = self.settings.residual_step / self.settings.time_steps
         return frame.edges.clearance(t / self.game.horizon, frame.standard(z), step)
 
@@ -144,16 +154,18 @@ class Objective:
         inputs = [z, u] if apart is None else [z, u, apart]
         with full_precision(z.device):
             slope, push, *noise = torch.autograd.grad(
-                residuals.mean(0).sum(), inputs, create_graph=True, materialize_grads=True
+                residuals,
+                inputs,
+                torch.full_like(residuals, 1 / len(residuals)),
+                create_graph=True,
+                materialize_grads=True,
             )
         slopes = torch.stack([slope + noise[0], slope - noise[0]]) if noise else slope[None]
         return slopes * (scales.state * (scales.value / frame.slope)), push.detach()
 
     def _balance(self, residuals: Tensor, slopes: Tensor) -> Tensor:
         """Below 1 where the residual has fine ripples, whose slopes would hide its broad errors."""
-        sizes = self.buffer.ranks.mean(
-            [x.detach().nan_to_num(0, 0, 0).abs().mean() for x in (residuals, slopes)]
-        )
+        sizes = [x.detach().nan_to_num(0, 0, 0).abs().mean() for x in (residuals, slopes)]
         return (_BALANCE * sizes[0] / sizes[1].clamp_min(1e-30)).square().clamp_max(1)
 
     def _charged(self, push: Tensor, u: Tensor, done: float) -> Tensor:
@@ -170,6 +182,6 @@ class Objective:
         weights = g.isfinite() * (self._weights(end) / self.game.horizon)
         g = g.nan_to_num(0, 0, 0)
         # Just before T, v steps down where the last push pays, which is to one side of g's own step.
-        weights = weights * (self._clearance(end, batch.z) > 0)
+        weights = weights * (torch.as_tensor(self._clearance(end, batch.z)) > 0)
         misses = weights * (self.networks.learnt_value(end, batch.z, g) - g)
         return torch.nn.functional.huber_loss(misses, torch.zeros_like(misses), delta=_TERMINAL_HUBER)

@@ -1,19 +1,23 @@
 """One optimizer and one schedule for each network."""
 
-import math
 from collections.abc import Callable
 
 from torch.optim import Optimizer, RMSprop
 from torch.optim.lr_scheduler import LambdaLR
 
+from lightning_mfg.method.networks.frame import Layout
 from lightning_mfg.method.networks.trio import NAMES, Networks
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.method.soap import Soap
 
 _LONGEST_ROTATED_SIDE = 160
-# Shares of the run. The control waits far longer than the others: following a value that is not yet learnt
+# More would make the value lag, and the control swing about it.
+_MOMENTA = {"value": 0.75, "control": 0.5, "test": 0.75}
+_FALL, _LAST_RATE = 1.5, 0.002  # The rates fall as this power of what is left of a round, to this share.
+_NEIGHBOUR_RATE = 0.3  # The whole rate would shake up what a neighbour has learnt.
+# Shares of a round. The control waits far longer than the others: following a value that is not yet learnt
 # can throw the crowd off for good, above all where the dynamics are unstable.
-_WARM_UP, _CONTROL_WARM_UP = 0.015, {"structured": 0.2, "shaped": 0.4, "plain": 0.4}
+_WARM_UP, _CONTROL_WARM_UP = 0.015, {"structured": 0.1, "shaped": 0.4, "plain": 0.4}
 # A stabilising feedback is good already, and in a nonlinear game a careless step is a catastrophe.
 # A control of σ follows the value's curvature, which is learnt last. If that has the wrong sign, it runs off.
 _RISKY_RATE = 0.5
@@ -33,7 +37,7 @@ def make_optimizers(networks: Networks, settings: Settings) -> dict[str, Optimiz
             net, kind = getattr(networks, f"{name}_net"), None if ascends else networks.kind
             decays = net.decays(networks.scales) if kind == "shaped" else []
             separate = net.local_weights() if kind == "structured" else []
-            optimizers[name] = Soap(weights, rate, rotated, ascends, decays, _momentum(settings), separate)
+            optimizers[name] = Soap(weights, rate, rotated, ascends, decays, _MOMENTA[name], separate)
     return optimizers
 
 
@@ -41,44 +45,42 @@ def _highest_rate(name: str, settings: Settings) -> float:
     return settings.test_learning_rate if name == "test" else settings.learning_rate
 
 
-def _momentum(settings: Settings) -> float:
-    """Momentum makes the value lag, and the control swing about it. A short run has no time to settle."""
-    memory = min(max(settings.max_steps / 50, 4), 10)
-    return 1 - 1 / memory
+def _share(name: str, layout: Layout, settings: Settings, iteration: int) -> float:
+    """Of the highest rate: the paper's decay to 1% with RMSProp, or else a warm-up and a fall."""
+    done, begun = min(settings.done(iteration), 1), settings.done(iteration + 1)
+    if settings.optimizer == "rmsprop":
+        return 0.01**done
+    if name != "control":
+        share = min(1, begun / _WARM_UP)
+    elif layout.steered:
+        share = (_STEERED_RATE if layout.bent else 1) * min(1, begun / _STEERED_WARM_UP) ** 3
+    elif layout.risky:
+        share = _RISKY_RATE * min(1, begun / _STEERED_WARM_UP)
+    else:
+        share = min(1, begun / _CONTROL_WARM_UP[settings.network])
+    share *= _NEIGHBOUR_RATE if settings.follows_neighbour else 1
+    return share * (_LAST_RATE + (1 - _LAST_RATE) * (1 - done) ** _FALL)
+
+
+def _shares(name: str, layout: Layout, settings: Settings) -> Callable[[int], float]:
+    """A plain function, since a schedule would save any other kind of callable with its state."""
+    return lambda iteration: _share(name, layout, settings, iteration)
 
 
 def make_schedules(
-    optimizers: dict[str, Optimizer], networks: Networks, settings: Settings
+    optimizers: dict[str, Optimizer], networks: Networks, settings: Settings, iteration: int = 0
 ) -> list[LambdaLR]:
-    """Stepped once an iteration: the paper's decay to 1% with RMSProp, or else a warm-up and a cosine."""
-
-    def factor_of(name: str) -> Callable[[int], float]:
-        return lambda iteration: factor(name, iteration)
-
-    def factor(name: str, iteration: int) -> float:
-        done, begun = min(iteration / settings.max_steps, 1), (iteration + 1) / settings.max_steps
-        if settings.optimizer == "rmsprop":
-            return 0.01**done
-        if name != "control":
-            share = min(1, begun / _WARM_UP)
-        elif networks.layout.steered:
-            share = (_STEERED_RATE if networks.layout.bent else 1) * min(1, begun / _STEERED_WARM_UP) ** 3
-        elif networks.layout.risky:
-            share = _RISKY_RATE * min(1, begun / _STEERED_WARM_UP)
-        else:
-            share = min(1, begun / _CONTROL_WARM_UP[networks.kind])
-        return share * (0.002 + 0.998 * (1 + math.cos(math.pi * done)) / 2)
-
-    return [LambdaLR(optimizer, factor_of(name)) for name, optimizer in optimizers.items()]
+    """They are stepped once an iteration."""
+    schedules = [LambdaLR(optimizer, lambda _: 1) for optimizer in optimizers.values()]
+    set_rates(schedules, networks, settings, iteration)
+    return schedules
 
 
-def set_rates(schedules: list[LambdaLR], settings: Settings, iteration: int) -> None:
-    """Put the schedules at this iteration, with the settings' learning rates."""
+def set_rates(schedules: list[LambdaLR], networks: Networks, settings: Settings, iteration: int) -> None:
+    """Put the schedules at this iteration, with the settings' round and learning rates."""
     for name, schedule in zip(NAMES, schedules, strict=True):
-        (group,), (factor,), rate = (
-            schedule.optimizer.param_groups,
-            schedule.lr_lambdas,
-            _highest_rate(name, settings),
-        )
+        (group,), rate = schedule.optimizer.param_groups, _highest_rate(name, settings)
+        share = _shares(name, networks.layout, settings)
+        schedule.lr_lambdas = [share]
         schedule.base_lrs, schedule.last_epoch = [rate], iteration
-        group["initial_lr"], group["lr"] = rate, rate * factor(iteration)
+        group["initial_lr"], group["lr"] = rate, rate * share(iteration)

@@ -8,6 +8,7 @@ import torch
 from scipy.linalg import hadamard
 from torch import Tensor
 
+from lightning_mfg.method.constants import constant
 from lightning_mfg.method.crowd.sampling import signs
 from lightning_mfg.method.networks.scales import gradient_of
 from lightning_mfg.problem.placed import PlacedGame
@@ -46,11 +47,10 @@ def mirrored_residual(value: Value, t: Tensor, z: Tensor, at: Coefficients, step
     error in the drift of second order in the step.
     """
     start, end, root = z.add(at.drift, alpha=-step / 2), z.add(at.drift, alpha=step / 2), math.sqrt(step)
-    points = [start, *(end.add(shock, alpha=side) for side in (root, -root) for shock in at.shocks)]
-    times = torch.cat([t - step / 2, (t + step / 2).repeat(len(points) - 1, 1)])
-    values = value(times, torch.cat(points)).view(len(points), -1)
-    rises = (values[1:] - values[0]).unflatten(0, (2, -1))
-    return at.running_cost + rises.mean(0) / step
+    points = torch.cat([start[None], *(end.add(at.shocks, alpha=side) for side in (root, -root))])
+    times = torch.cat([t - step / 2, *[t + step / 2] * (len(points) - 1)])
+    before, after = value(times, points.flatten(0, 1)).view(len(points), -1).split((1, len(points) - 1))
+    return at.running_cost.add((after - before).unflatten(0, (2, -1)).sum(0), alpha=0.5 / step)
 
 
 def block_size(n: int) -> int:
@@ -73,10 +73,12 @@ def sign_noise(game: PlacedGame, n: int, turn: int = 0) -> Tensor:
         return rows[torch.stack([first, first + block // count + turn // count]) % count]
     if game.noise_dim > 2:
         return signs(game, 2, n // block_size(n), game.noise_dim).repeat_interleave(block_size(n), 1)
-    corners = 1 - 2 * torch.eye(game.noise_dim, device=game.device, dtype=game.dtype).mul(
-        torch.arange(game.noise_dim, device=game.device)
-    )
-    return corners[:, None].expand(-1, n, -1)
+    return _corners(game.noise_dim, game.device, game.dtype)[:, None].expand(-1, n, -1)
+
+
+@constant
+def _corners(count: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return 1 - 2 * torch.eye(count, device=device, dtype=dtype) * torch.arange(count, device=device)
 
 
 def aimed_noise(

@@ -5,22 +5,26 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, get_type_hints
 
+from lightning_mfg.method.course import MOST_ITERATIONS, Course, first_length, leaping, warm_length
 from lightning_mfg.problem.errors import InputError, require_choice, require_count, require_number
 from lightning_mfg.problem.game import Game
 
 RECIPES = ("fast", "paper")
-DATA_SETTINGS = ("num_particles", "batch_size", "buffer", "group_size", "partners")
+DATA_SETTINGS = ("num_particles", "batch_size", "buffer", "group_size", "partners", "substeps")
 # Settings that shape nothing in a checkpoint. Any other must stay as it was.
 _FREE_AT_RESUME = (
     *("max_steps", "learning_rate", "test_learning_rate", "batch_size", "partners", "inner_steps"),
     *("test_steps", "joint_step", "weak_weight", "pointwise_weight", "slope_weight", "residual_step"),
-    *("exploration", "damping"),
+    *("exploration", "damping", "substeps", "tolerance"),
 )
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything that decides a run but its game and seed. docs/settings.md describes each field."""
+    """Everything that decides a run but its game and seed. docs/settings.md describes each field.
+
+    In a run to a tolerance, `max_steps` is where the present round ends, and `course` has the rest.
+    """
 
     max_steps: int
     time_steps: int
@@ -52,6 +56,33 @@ class Settings:
     buffer: str
     group_size: int
     partners: int
+    substeps: int
+    # When to stop
+    tolerance: float | None = None
+    course: Course = Course()  # noqa: RUF009
+
+    @property
+    def length(self) -> int:
+        """That of the present round."""
+        return self.max_steps - self.course.begin
+
+    @property
+    def effort(self) -> int:
+        """The iterations behind the solution at this round's end, with a neighbour's."""
+        return max(self.max_steps, self.course.inherited)
+
+    @property
+    def follows_neighbour(self) -> bool:
+        """Whether the round has only to adjust a neighbour's solution."""
+        return self.max_steps <= self.course.inherited
+
+    def done(self, iteration: int) -> float:
+        """The share of the round that lies before this iteration."""
+        return (iteration - self.course.begin) / self.length
+
+    def ends_at(self, iterations: int) -> bool:
+        """Whether a run that has done so many is finished."""
+        return iterations >= self.max_steps and (not self.course.cap or bool(self.course.outcome))
 
     def __post_init__(self) -> None:
         counts = {
@@ -63,10 +94,12 @@ class Settings:
             "inner_steps": 1,
         }
         counts |= {"test_steps": 1, "num_particles": 2, "batch_size": 2, "group_size": 2, "partners": 1}
+        counts |= {"substeps": 1}
         for name, least in counts.items():
             require_count(flag(name), getattr(self, name), least)
         for name in ("test_scale", "residual_step", "learning_rate", "test_learning_rate"):
             require_number(flag(name), getattr(self, name), above=0)
+        _require_tolerance(self.tolerance)
         for name in ("weak_weight", "pointwise_weight", "slope_weight", "exploration", "damping"):
             require_number(flag(name), getattr(self, name), least=0)
         for name, choices in _CHOICES.items():
@@ -93,7 +126,14 @@ _CHOICES: dict[str, tuple[object, ...]] = {
 }
 
 
-TYPES: dict[str, type] = get_type_hints(Settings)
+# The settings that a user can give.
+TYPES: dict[str, type] = get_type_hints(Settings) | {"tolerance": float}
+del TYPES["course"]
+
+
+def _require_tolerance(tolerance: object) -> None:
+    if tolerance is not None and require_number("model.tolerance", tolerance, above=0) >= 1:
+        raise InputError(f"model.tolerance is {tolerance}: it is a relative error, so write 1% as 0.01.")
 
 
 def as_count(value: Any) -> Any:
@@ -106,16 +146,48 @@ def flag(name: str) -> str:
     return f"{'trainer' if name == 'max_steps' else 'data' if name in DATA_SETTINGS else 'model'}.{name}"
 
 
-def resolve(recipe: str, game: Game, *, precision: str = "32-true", **given: Any) -> Settings:
-    """The recipe's settings for a game of these dimensions. Those given, and not None, override them."""
+def resolve(
+    recipe: str, game: Game, *, precision: str = "32-true", inherited: int = 0, **given: Any
+) -> Settings:
+    """The recipe's settings for a game of these dimensions. Those given, and not None, override them.
+
+    `inherited` is that of `Course`.
+    """
     require_choice("model.recipe", recipe, RECIPES)
     given = {name: value for name, value in given.items() if value is not None}
-    base = _fast(game, precision, given.get("max_steps")) if recipe == "fast" else _paper(game)
+    _require_tolerance(tolerance := given.get("tolerance"))
+    if "max_steps" in given:
+        require_count(flag("max_steps"), given["max_steps"], 1)
+    base = _fast(game, precision) if recipe == "fast" else _paper(game)
+    end, cap, dim = given.pop("max_steps", None), 0, max(game.state_dim, game.control_dim)
+    if tolerance or (end is None and recipe == "fast"):
+        cap = end or (MOST_ITERATIONS if tolerance else base.max_steps)
+        end = min(cap, warm_length(inherited) if inherited else first_length(tolerance, dim))
+    end = end or base.max_steps
+    course = Course(cap=cap, inherited=inherited, leaps_until=leaping(end, inherited))
+    base = fitted_to_length(replace(base, max_steps=end, course=course), dim)
     if "num_particles" in given and "batch_size" not in given:
         particles = require_count("data.num_particles", given["num_particles"], 2)
         largest = min(base.batch_size, particles) if recipe == "fast" else particles // 10
         given["batch_size"] = max(2, largest // 2 * 2)
     return replace(base, **given)
+
+
+def without_neighbour(settings: Settings, dim: int) -> Settings:
+    """Those of a run that turns out to start from nothing."""
+    cap = settings.course.cap
+    end = min(cap, first_length(settings.tolerance, dim)) if cap else settings.max_steps
+    return replace(
+        settings,
+        max_steps=end,
+        course=Course(cap=cap, leaps_until=min(settings.course.leaps_until, 1) * leaping(end, 0)),
+    )
+
+
+def merged(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
+    """What the user gave to a run and to its resume. A fixed length is no cap for a new tolerance."""
+    released = "tolerance" in now and "tolerance" not in earlier
+    return {name: x for name, x in earlier.items() if name != "max_steps" or not released} | dict(now)
 
 
 def continued(
@@ -128,7 +200,14 @@ def continued(
     # What the recipe fits to the precision follows a change of precision.
     old, new = (asdict(resolve(recipe, game, precision=precision)) for precision in precisions)
     refitted = {name: new[name] for name in _FREE_AT_RESUME if new[name] != old[name]}
-    return replace(before, **{**refitted, **given})
+    settings, course = replace(before, **{**refitted, **given}), before.course
+    if not settings.tolerance and "max_steps" not in given:
+        return settings
+    cap = given.get("max_steps", MOST_ITERATIONS) if settings.tolerance else 0
+    if (cap, settings.tolerance) != (course.cap, before.tolerance):
+        course = replace(course, cap=cap, shortfall=0.0, outcome="")
+    end = min(cap, before.max_steps) if cap else settings.max_steps
+    return replace(settings, max_steps=end, course=replace(course, begin=min(course.begin, end - 1)))
 
 
 def require_unchanged(key: str, value: object, was: object) -> None:
@@ -139,26 +218,37 @@ def require_unchanged(key: str, value: object, was: object) -> None:
         )
 
 
-# The largest dimension that a row serves; iterations, batch, group, groups in the buffer, and partners.
+# The largest dimension that a row serves; the most iterations by default, batch, group, groups in the buffer
+# of a long run, and partners.
 _SIZES = (
-    (1, 1600, 256, 16, 256, 128),
-    (8, 1800, 256, 16, 256, 32),
-    (64, 2000, 256, 8, 64, 32),
-    (200, 1800, 128, 8, 32, 32),
-    (2000, 1300, 64, 8, 8, 32),
-    (math.inf, 1500, 64, 2, 8, 32),
+    (1, 3000, 256, 16, 256, 128),
+    (8, 3000, 256, 16, 256, 32),
+    (64, 3200, 256, 8, 64, 32),
+    (200, 3000, 128, 8, 32, 32),
+    (2000, 2200, 64, 8, 8, 32),
+    (math.inf, 2200, 64, 2, 8, 32),
 )
 _FEWEST_GROUPS, _RENEWALS = 64, 6
 
 
-def _fast(game: Game, precision: str, asked_steps: int | None) -> Settings:
-    d = max(game.state_dim, game.control_dim)
-    max_steps, batch_size, group_size, groups, partners = next(row[1:] for row in _SIZES if d <= row[0])
-    if asked_steps is not None:
-        max_steps = require_count(flag("max_steps"), asked_steps, 1)
-    # The buffer gets one new group an iteration. A short run would end with its first crowd still in there.
-    while groups > _FEWEST_GROUPS and groups * _RENEWALS > max_steps:
+def _sizes(dim: int) -> tuple[int, ...]:
+    return next(row[1:] for row in _SIZES if dim <= row[0])
+
+
+def fitted_to_length(settings: Settings, dim: int) -> Settings:
+    """With as many particles as its round can use, if that is more."""
+    if settings.buffer != "relay":
+        return settings
+    # The buffer gets one new group an iteration. A short round would end with an old crowd still in there.
+    groups = _sizes(dim)[3]
+    while groups > _FEWEST_GROUPS and groups * _RENEWALS > settings.length:
         groups //= 2
+    return replace(settings, num_particles=max(settings.num_particles, 101 * _sizes(dim)[2] * groups))
+
+
+def _fast(game: Game, precision: str) -> Settings:
+    """Those of the shortest round, but for `max_steps`."""
+    max_steps, batch_size, group_size, groups, partners = _sizes(max(game.state_dim, game.control_dim))
     return Settings(
         max_steps=max_steps,
         time_steps=100,
@@ -176,17 +266,18 @@ def _fast(game: Game, precision: str, asked_steps: int | None) -> Settings:
         slope_weight=0.5,
         exploration=0.4,
         optimizer="soap",
-        learning_rate=1.5e-2,
+        learning_rate=2.5e-2,
         test_learning_rate=4e-3,
         inner_steps=1,
         test_steps=1,
         joint_step=True,
         damping=1.0,
-        num_particles=101 * group_size * groups,
+        num_particles=101 * group_size * min(groups, _FEWEST_GROUPS),
         batch_size=batch_size,
         buffer="relay",
         group_size=group_size,
         partners=partners,
+        substeps=1,
     )
 
 
@@ -219,4 +310,5 @@ def _paper(game: Game) -> Settings:
         buffer="scattered",
         group_size=2,
         partners=32,
+        substeps=1,
     )

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from lightning_mfg.problem.precision import full_precision
 
-_VARIANCE_DECAY, _COVARIANCE_DECAY = 0.99, 0.99
-_REFRESH_EVERY = 20
+_DECAY = 0.95  # Of the variances and the covariances. The losses change too quickly for a longer memory.
+_FIRST_REFRESHES, _REFRESH_EVERY = 10, 10
 _CLIP, _NORM_DECAY = 3.0, 0.95
 
 
@@ -58,22 +58,26 @@ class Soap(torch.optim.Optimizer):
             for weight, state in zip(weights, states, strict=True):
                 _start(state, weight, group["longest_side"], weight in self.separate_rows)
         gradients = _normalised([weight.grad for weight in weights], states[0], steps)
-        momenta, variances = ([state[name] for state in states] for name in ("momentum", "variance"))
+        momenta = [state["momentum"] for state in states]
         torch._foreach_lerp_(momenta, gradients, 1 - self.momentum)
-        for gradient, state in zip(gradients, states, strict=True):
-            _observe(state, gradient, refresh=steps <= _REFRESH_EVERY or steps % _REFRESH_EVERY == 0)
-        turned = [_rotate(state, gradient) for gradient, state in zip(gradients, states, strict=True)]
-        torch._foreach_mul_(variances, _VARIANCE_DECAY)
-        torch._foreach_addcmul_(variances, turned, turned, 1 - _VARIANCE_DECAY)
+        _observe(states, gradients)
+        if steps <= _FIRST_REFRESHES or steps % _REFRESH_EVERY == 0:
+            for state in states:
+                _refresh(state)
+        variances = [state["variance"] for state in states]
+        both = _rotated(states * 2, gradients + momenta)
+        turned, turned_momenta = both[: len(states)], both[len(states) :]
+        torch._foreach_mul_(variances, _DECAY)
+        torch._foreach_addcmul_(variances, turned, turned, 1 - _DECAY)
         sizes = torch._foreach_sqrt(variances)
         torch._foreach_add_(sizes, 1e-8)
-        ratios = torch._foreach_div([_rotate(state, state["momentum"]) for state in states], sizes)
+        ratios = torch._foreach_div(turned_momenta, sizes)
         torch._foreach_clamp_max_(
-            ratios, limit := 3 * (1 - self.momentum**steps) / (1 - _VARIANCE_DECAY**steps) ** 0.5
+            ratios, limit := 3 * (1 - self.momentum**steps) / (1 - _DECAY**steps) ** 0.5
         )
         torch._foreach_clamp_min_(ratios, -limit)
-        updates = [_rotate(state, ratio, back=True) for ratio, state in zip(ratios, states, strict=True)]
-        rate = group["lr"] * (1 - _VARIANCE_DECAY**steps) ** 0.5 / (1 - self.momentum**steps)
+        updates = _rotated(states, ratios, back=True)
+        rate = group["lr"] * (1 - _DECAY**steps) ** 0.5 / (1 - self.momentum**steps)
         for decaying, decay in self.decays:
             torch._foreach_mul_(decaying, 1 - group["lr"] * decay())
         torch._foreach_add_(weights, updates, alpha=rate if group["maximize"] else -rate)
@@ -92,28 +96,55 @@ def _normalised(gradients: list[Tensor], state: dict[str, Tensor], steps: int) -
     usual = norms if steps == 1 else torch.where(state["norms"] > 0, state["norms"], norms)
     allowed = torch.minimum(norms, _CLIP * usual)
     state["norms"] = usual.lerp(allowed, 1 - _NORM_DECAY)
-    factors = torch.where(norms == 0, 0, allowed / norms / state["norms"])
+    factors = (allowed / norms / state["norms"]).masked_fill_(norms == 0, 0)
     return list(torch._foreach_mul(gradients, factors.unbind()))
 
 
-def _observe(state: dict[str, Tensor], gradient: Tensor, refresh: bool) -> None:
+def _products(lefts: list[Tensor], rights: list[Tensor]) -> Sequence[Tensor]:
+    if lefts and hasattr(torch, "_foreach_mm"):  # Older versions of torch lack it.
+        return torch._foreach_mm(lefts, rights)
+    return [left @ right for left, right in zip(lefts, rights, strict=True)]
+
+
+def _columns(x: Tensor) -> Tensor:
+    return x[:, None] if x.ndim == 1 else x
+
+
+def _observe(states: list[dict[str, Tensor]], gradients: list[Tensor]) -> None:
+    covariances, lefts, rights = [], [], []
+    for state, gradient in zip(states, gradients, strict=True):
+        if "left" in state or "right" in state:
+            pair = (matrix := _columns(gradient)), matrix.T
+            for side, (left, right) in (("left", pair), ("right", pair[::-1])):
+                if side in state:
+                    covariances.append(state[f"{side}_covariance"])
+                    lefts.append(left)
+                    rights.append(right)
+    if covariances:
+        torch._foreach_mul_(covariances, _DECAY)
+        torch._foreach_add_(covariances, list(_products(lefts, rights)))
+
+
+def _refresh(state: dict[str, Tensor]) -> None:
+    """One step of orthogonal iteration. Unlike an eigensolver, QR does not wait for the host."""
     for axis, side in enumerate(("left", "right")):
-        if side not in state:
-            continue
-        matrix = gradient.T if axis else gradient.view(len(gradient), -1)
-        covariance = state[f"{side}_covariance"].addmm_(matrix, matrix.T, beta=_COVARIANCE_DECAY)
-        if refresh:
-            # One step of orthogonal iteration. Unlike an eigensolver, QR does not wait for the host.
-            basis = state[side]
-            image = covariance / covariance.trace().clamp_min(1e-30) @ basis + 1e-7 * basis
-            order = (basis * image).sum(0).argsort(descending=True, stable=True)
-            state["variance"].copy_(state["variance"].index_select(axis, order))
+        if side in state:
+            basis, covariance = state[side], state[f"{side}_covariance"]
+            image = torch.addmm(basis, covariance / covariance.trace().clamp_min(1e-30), basis, beta=1e-7)
+            order = torch.linalg.vecdot(basis, image, dim=0).argsort(descending=True, stable=True)
+            state["variance"] = state["variance"].index_select(axis, order)
             state[side] = torch.linalg.qr(image.index_select(1, order)).Q.contiguous()
 
 
-def _rotate(state: dict[str, Tensor], x: Tensor, back: bool = False) -> Tensor:
-    if "left" in state:
-        x = (state["left"] if back else state["left"].T) @ x
-    if "right" in state:
-        x = x @ (state["right"].T if back else state["right"])
-    return x
+def _rotated(states: list[dict[str, Tensor]], tensors: Sequence[Tensor], back: bool = False) -> list[Tensor]:
+    """Each tensor in the eigenbases of its state, or with `back` out of them."""
+    turned = list(tensors)
+    rows = [number for number, state in enumerate(states) if "left" in state]
+    bases = [states[number]["left"] if back else states[number]["left"].T for number in rows]
+    for number, x in zip(rows, _products(bases, [_columns(turned[number]) for number in rows]), strict=True):
+        turned[number] = x[:, 0] if tensors[number].ndim == 1 else x
+    rows = [number for number, state in enumerate(states) if "right" in state]
+    bases = [states[number]["right"].T if back else states[number]["right"] for number in rows]
+    for number, x in zip(rows, _products([turned[number] for number in rows], bases), strict=True):
+        turned[number] = x
+    return turned

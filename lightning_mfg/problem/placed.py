@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -93,12 +93,16 @@ class PlacedGame:
                 return noise @ sigma[0].T
             return torch.einsum("ndq,...nq->...nd", sigma, noise)
 
-    @contextmanager
-    def context(self) -> Iterator[None]:
+    def context(self) -> AbstractContextManager[Any]:
         """Run the user's code in here: what it makes or reads lands on this device, in this precision."""
+        usual = self.device.type == "cpu" and self.dtype == torch.get_default_dtype() == torch.float32
+        return full_precision(self.device) if usual else self._other_defaults()
+
+    @contextmanager
+    def _other_defaults(self) -> Iterator[None]:
         with ExitStack() as stack:
             stack.enter_context(full_precision(self.device))
-            if recast := self.dtype != torch.get_default_dtype():
+            if self.dtype != torch.get_default_dtype():
                 stack.callback(torch.set_default_dtype, torch.get_default_dtype())
                 torch.set_default_dtype(self.dtype)
             if self.device.type != "cpu":
@@ -106,8 +110,7 @@ class PlacedGame:
                 # A distribution's checks of its arguments would wait for the host.
                 stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
                 Distribution.set_default_validate_args(False)
-            if self.device.type != "cpu" or self.dtype != torch.float32 or recast:
-                stack.enter_context(_FetchMisplaced(self.device, self.dtype))
+            stack.enter_context(_FetchMisplaced(self.device, self.dtype))
             yield
 
     def _call(self, method: str, t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Any:

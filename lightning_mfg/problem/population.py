@@ -35,7 +35,7 @@ class Population:
     """The crowd at each row's own time. No gradient flows into it: one agent cannot move the crowd."""
 
     def __init__(self, crowd: Crowd, t: Tensor, rows: int) -> None:
-        self._crowd, self._t, self._rows = crowd, t.detach(), rows
+        self._crowd, self._t, self._rows = crowd, t.detach() if t.requires_grad else t, rows
 
     @cached_property
     def mean(self) -> Tensor:

@@ -11,6 +11,7 @@ from typing import Any
 import yaml
 
 from lightning_mfg.games.description import describe, plain
+from lightning_mfg.method.course import DEFAULT_TOLERANCE
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.game import Game
 from lightning_mfg.runs.options import KEYS, SETTINGS
@@ -37,7 +38,7 @@ def config_text(
                 ]
             notes += remarks
         elif value is None and key in SETTINGS and settings:
-            comment = str(getattr(settings, name))
+            comment = _left_to_recipe(settings, name)
         try:
             value = plain(value)
         except TypeError:
@@ -50,6 +51,13 @@ def config_text(
         own = [f"{first}  # {comment}" if comment else first, *rest]
         lines += [f"  {line}" if section else line for line in own]
     return "\n".join([f"# {note}" for note in notes] + lines) + "\n"
+
+
+def _left_to_recipe(settings: Settings, name: str) -> str:
+    cap = settings.course.cap
+    if name == "tolerance":
+        return str(DEFAULT_TOLERANCE) if cap else "none, since the run has a fixed length"
+    return f"at most {cap}" if name == "max_steps" and cap else str(getattr(settings, name))
 
 
 def _importable(class_path: str) -> tuple[str, list[str]]:

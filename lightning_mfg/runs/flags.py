@@ -43,7 +43,7 @@ class Flags:
             elif key == "config":
                 flags._set_config(text)
             elif key in _SECTIONS or key in SETTINGS or key.startswith("model.game"):
-                flags._set(key, _value(key, text))
+                flags._set(key, flag_value(key, text))
             else:
                 flags._set(key, None if text == "null" else text)
         return flags
@@ -115,7 +115,7 @@ def _pairs(words: list[str]) -> Iterator[tuple[str, str]]:
         yield key, text
 
 
-def _value(key: str, text: str) -> Any:
+def flag_value(key: str, text: str) -> Any:
     """A flag's value, read as it would be in a config."""
     try:
         return parse_config(f"value: {text}", f"--{key}")["value"]

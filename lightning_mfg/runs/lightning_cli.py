@@ -3,8 +3,8 @@
 import argparse
 import inspect
 import re
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import yaml
@@ -37,6 +37,15 @@ def run_command(words: list[str], descriptions: Mapping[str, str]) -> None:
     with in_flags(), ExitStack() as stack:
         stack.callback(leave_ranks)  # Those of torchrun or srun: this process has no further run for them.
         MeanFieldCLI(words, descriptions, stack)
+
+
+@contextmanager
+def reading_requests() -> Iterator[Callable[[list[str]], Request]]:
+    """For a command that makes several runs. What it gives reads the flags of one `fit`."""
+    look_in_current_folder()
+    with in_flags(), ExitStack() as stack:
+        stack.callback(leave_ranks)
+        yield _Reader(["fit"], dict.fromkeys(MeanFieldCLI.subcommands(), ""), stack).read
 
 
 class MeanFieldCLI(LightningCLI):
@@ -119,6 +128,19 @@ class MeanFieldCLI(LightningCLI):
 
     def validate(self, **_: Any) -> None:
         self.run.validate()
+
+
+class _Reader(MeanFieldCLI):
+    """It starts no run."""
+
+    def read(self, words: list[str]) -> Request:
+        self.parse_arguments(self.parser, ["fit", *words])
+        return self.request
+
+    def instantiate_classes(self) -> None:
+        self.trainer = None  # type: ignore[assignment]
+
+    def fit(self, **_: Any) -> None: ...
 
 
 class _Help(DefaultHelpFormatter):

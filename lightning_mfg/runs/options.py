@@ -16,6 +16,7 @@ from lightning_mfg.training.errors import FitError
 # Each setting's key, with its type. A new field of `Settings` needs no word here.
 SETTINGS: dict[str, type] = {flag(name): kind for name, kind in TYPES.items()}
 MODEL_OPTIONS: dict[str, type] = {"model.recipe": str, "model.grid_reference": bool, "model.report": bool}
+MODEL_OPTIONS |= {"model.start": str}
 # The other keys are described where they are arguments: in the module and the data module.
 HELP = {
     "config": "A YAML file of these settings. Flags override it, and a later file an earlier one. Default: "
@@ -30,8 +31,8 @@ HELP = {
         ("model", "data", "trainer"), "Several of the settings below, as {name: value, ...}. Default: none."
     ),
     "model.report": "Draw report.html and the figures. Default: true.",
-    "trainer.max_steps": "Policy iterations. The schedules stretch to it. Default: 1300 to 2000 by "
-    "dimension; paper: 9000.",
+    "trainer.max_steps": "Exactly so many policy iterations; with a tolerance, at most so many. Default: as "
+    "many as the tolerance needs; paper: 9000.",
     "trainer.max_time": "DD:HH:MM:SS, after which the fit saves and scores what it has. Default: no limit.",
     "trainer.fast_dev_run": "Try the game out in this many iterations, and write nothing. Default: false.",
     "trainer.accelerator": "cpu, gpu or auto, which takes a GPU if there is one. Default: auto.",
@@ -45,9 +46,9 @@ HELP = {
     "trainer.callbacks": "Callbacks by class_path, also from a file in the current folder. Default: none.",
     "trainer.plugins": "Lightning's plugins by class_path, such as a SLURMEnvironment. Default: none.",
     "trainer.profiler": "simple, advanced or pytorch: print where the time went. Default: none.",
-    "trainer.log_every_n_steps": "Iterations between logged losses. Default: a 200th of the run.",
+    "trainer.log_every_n_steps": "Iterations between logged losses. Default: a 200th of max_steps, or 5.",
     "trainer.val_check_interval": "Iterations between scores, or a share of the run. Default: an eighth of "
-    "it.",
+    "max_steps; 200 with a tolerance.",
     "trainer.limit_val_batches": "0 leaves out all scores but the last. Default: 1.",
     "trainer.num_sanity_val_steps": "Validations before training, for your callbacks alone. Default: 0.",
     "trainer.enable_checkpointing": "false saves only at the end and at a stop. Default: true.",

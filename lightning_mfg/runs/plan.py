@@ -15,7 +15,7 @@ from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.games.building import build_game
 from lightning_mfg.games.description import describe, require_game
 from lightning_mfg.method.networks.own_body import Bodies
-from lightning_mfg.method.settings import Settings, continued, flag, require_unchanged, resolve
+from lightning_mfg.method.settings import Settings, continued, flag, merged, require_unchanged, resolve
 from lightning_mfg.problem.errors import InputError, require_choice, require_count
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.precision import PRECISIONS, precision_named
@@ -26,6 +26,7 @@ from lightning_mfg.runs.folder import CONFIG, LAST, METRICS, folder_of, open_run
 from lightning_mfg.runs.game_spec import GameSpec, find_game, game_of
 from lightning_mfg.runs.options import SETTINGS, Request, section_of, whole_where_due
 from lightning_mfg.training.checkpoints.saved import Saved
+from lightning_mfg.training.neighbour import Neighbour
 
 _DEFAULTS: dict[str, Any] = {"seed_everything": 0, "model.recipe": "fast", "trainer.precision": "32-true"}
 _SEED_OF_LAUNCH = "PL_GLOBAL_SEED"
@@ -40,6 +41,7 @@ class Plan:
         bodies: The user's own networks.
         job: Under SLURM, what finds this run again after a requeue.
         note: What the user is told first.
+        neighbour: What a new run starts from.
     """
 
     game: Game
@@ -50,6 +52,7 @@ class Plan:
     command: str = "fit"
     job: str | None = None
     note: str | None = None
+    neighbour: Neighbour | None = None
 
     @property
     def seed(self) -> int:
@@ -76,7 +79,7 @@ class Plan:
         saved = self.saved
         if saved is None or (folder := folder_of(saved.path)) is None or saved.path.name != LAST.name:
             return None
-        ended = saved.iterations >= saved.settings(self.game).max_steps and (folder / METRICS).exists()
+        ended = saved.stored_settings(self.game).ends_at(saved.iterations) and (folder / METRICS).exists()
         moved = (
             "trainer.default_root_dir" in self.given and self.root.resolve() != folder.resolve().parent.parent
         )
@@ -145,10 +148,15 @@ def _new(game: Game | GameSpec, given: dict[str, Any]) -> Plan:
             )
         with own_stream(torch.device("cpu"), given["seed_everything"]):  # A game may draw its constants.
             game = build_game(find_game(game.name), game.arguments)
-    settings = resolve(
-        given["model.recipe"], require_game(game), precision=given["trainer.precision"], **_settings_in(given)
-    )
-    return Plan(game, settings, given, bodies_in(given, given["seed_everything"]))
+    recipe, precision, neighbour = given["model.recipe"], given["trainer.precision"], None
+    if (start := given.pop("model.start", None)) is None:
+        settings = resolve(recipe, require_game(game), precision=precision, **_settings_in(given))
+    else:
+        start = open_run(start, "model.start") if isinstance(start, str | os.PathLike) else start
+        neighbour = Neighbour.of(start, require_game(game))
+        settings = neighbour.resolve(recipe, game, precision, _settings_in(given))
+        given |= {"model.start": os.fspath(neighbour.path)} if neighbour.path else {}
+    return Plan(game, settings, given, bodies_in(given, given["seed_everything"]), neighbour=neighbour)
 
 
 def _resumed(saved: Saved, asked: Game | GameSpec, given: dict[str, Any]) -> Plan:
@@ -160,8 +168,10 @@ def _resumed(saved: Saved, asked: Game | GameSpec, given: dict[str, Any]) -> Pla
         del given["seed_everything"]
     for key, was in fixed.items():
         require_unchanged(key, given.get(key, was), was)
-    earlier = {flag(name): value for name, value in saved.given().items()}
-    given = fixed | {"trainer.precision": record["precision"]} | earlier | given
+    if not isinstance(given.get("model.start", ""), str):  # The checkpoint is past its start.
+        del given["model.start"]
+    both = {flag(name): x for name, x in merged(saved.given(), _settings_in(given)).items()}
+    given = fixed | {"trainer.precision": record["precision"]} | both | given
     precisions = record["precision"], given["trainer.precision"]
     settings = continued(before, record["recipe"], game, precisions, _settings_in(given))
     if settings.max_steps < saved.iterations:

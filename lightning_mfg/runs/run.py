@@ -28,8 +28,9 @@ from lightning_mfg.runs.logger import RunLogger, quiet_lightning
 from lightning_mfg.runs.memory import require_memory
 from lightning_mfg.runs.options import as_flags, section_of
 from lightning_mfg.runs.plan import Plan
-from lightning_mfg.runs.summary import closing_table, opening, resume_command, say
+from lightning_mfg.runs.summary import COLD_START, closing_table, opening, resume_command, say
 from lightning_mfg.runs.trainer import make_trainer, plugins_of, refused_by_lightning
+from lightning_mfg.solution import Solution
 from lightning_mfg.training.callbacks.autosave import Autosave
 from lightning_mfg.training.callbacks.history import History
 from lightning_mfg.training.callbacks.scores import Scores, reference_of
@@ -58,6 +59,17 @@ def started(plan: Plan, *, python: bool = False) -> Iterator["Run"]:
         yield Run(plan, hardware, others, python=python)
 
 
+def solution_of(plan: Plan, *, python: bool, closing: bool = True) -> Solution:
+    """A whole fit, and its result. Without `closing` it prints only its progress bar and any warnings."""
+    with started(plan, python=python) as run:
+        run.closing = closing
+        if (folder := run.fit()) is None:
+            return run.module.solution()
+    solution = files.open_run(folder, bodies=plan.bodies).own_solution(plan.game)
+    solution.folder = folder
+    return solution
+
+
 def _follow(plan: Plan, hardware: Hardware) -> None:
     getattr(Run(plan, hardware, Followers()), plan.command)()
 
@@ -82,11 +94,13 @@ class Run:
     """
 
     folder: Path
+    closing = True
 
     def __init__(self, plan: Plan, hardware: Hardware, others: Followers, *, python: bool = False) -> None:
         """With `python`, advice names the arguments of `solve`, and else the flags."""
         self.plan, self.hardware, self.others, self.python = plan, hardware, others, python
         model: dict[str, Any] = {f"{name}_body": x for name, x in plan.bodies.items()} | {"report": False}
+        model["start"] = plan.neighbour
         self.trial = bool(plan.trainer.get("fast_dev_run"))
         with self._apart():
             self.module = MeanFieldModule(plan.game, **section_of(plan.given, "model") | model)
@@ -113,11 +127,13 @@ class Run:
             if saved and SNAPSHOT not in saved.record:
                 self._say(NO_RECORD, always=True)
             source = saved.path if saved else None
-            if not saved or saved.iterations < plan.settings.max_steps:
+            if not saved or not plan.settings.ends_at(saved.iterations):
                 self.trainer.fit(self.module, datamodule=self.data, ckpt_path=source)
                 source = None
             self._say("Checking the solution …")
             metrics = self._validate(source)
+            if plan.neighbour and not state.settings.course.inherited:
+                self._say(COLD_START, always=True)
             if self.trainer.is_global_zero:
                 self._keep(metrics, source or self.folder / files.LAST)
             self.trainer.strategy.barrier()
@@ -262,7 +278,8 @@ class Run:
         table = closing_table(
             self.plan.game, metrics, self.folder, rounding and as_flags(rounding), python=self.python
         )
-        self._say(table, always=True)
+        if self.closing:
+            self._say(table, always=True)
 
     def _report(self, metrics: dict[str, Any], checkpoint: Path, caveats: dict[str, str]) -> None:
         from lightning_mfg.report.page import write_report
@@ -286,5 +303,7 @@ class Run:
         return f"\nStopped{at}. To resume:\n  {resume_command(self.plan, self.folder)}"
 
     def _say(self, text: str, always: bool = False) -> None:
-        if self.trainer.is_global_zero and (always or self.plan.trainer.get("enable_progress_bar", True)):
+        if self.trainer.is_global_zero and (
+            always or (self.closing and self.plan.trainer.get("enable_progress_bar", True))
+        ):
             say(text)

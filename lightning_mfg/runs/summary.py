@@ -25,6 +25,10 @@ _ERRORS = {
     "mean_error": "mean error",
 }
 _WIDTH = 100
+COLD_START = (
+    "The neighbour was not used: this game needs other terms in its networks, or is not finite under the "
+    "neighbour's control. The run started from nothing."
+)
 
 
 def say(text: str) -> None:

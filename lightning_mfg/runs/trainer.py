@@ -23,7 +23,7 @@ from lightning_mfg.training import private
 from lightning_mfg.training.callbacks.progress import IterationBar
 from lightning_mfg.training.checkpoints.io import SafeCheckpointIO
 
-_LOGGED_POINTS = 200
+_LOGGED_POINTS, _LOGGED_TO_A_TOLERANCE = 200, 5
 
 
 def plugins_of(plan: Plan, hardware: Hardware) -> list[Any]:
@@ -36,12 +36,15 @@ def plugins_of(plan: Plan, hardware: Hardware) -> list[Any]:
 
 def make_trainer(plan: Plan, hardware: Hardware, callbacks: list[Callback], plugins: list[Any]) -> Trainer:
     """The run's loggers are added once it has a folder."""
-    given, steps = plan.trainer, plan.settings.max_steps
+    given, cap = plan.trainer, plan.settings.course.cap
+    steps = cap or plan.settings.max_steps
     if isinstance(limit := given.get("max_time"), str) and not re.fullmatch(r"\d+(:\d\d){3}", limit.strip()):
         raise InputError(
             f'trainer.max_time is {limit!r}: write DD:HH:MM:SS, as in "00:01:30:00" for 90 minutes.'
         )
-    logged = given.get("log_every_n_steps", max(1, steps // _LOGGED_POINTS))
+    logged = given.get(
+        "log_every_n_steps", _LOGGED_TO_A_TOLERANCE if cap else max(1, steps // _LOGGED_POINTS)
+    )
     plugins = _with_our_plugins(plugins, plan, hardware)
     options: dict[str, Any] = {"enable_model_summary": False, "num_sanity_val_steps": 0} | given
     options |= {
@@ -51,7 +54,8 @@ def make_trainer(plan: Plan, hardware: Hardware, callbacks: list[Callback], plug
         "strategy": _strategy(given.get("strategy", "auto"), hardware),
         "precision": None if any(isinstance(x, Precision) for x in plugins) else plan.precision,
         "plugins": plugins,
-        "max_steps": steps,
+        "max_steps": given.get("max_steps", -1) if cap else steps,
+        "max_epochs": -1,
         "limit_val_batches": float(given.get("limit_val_batches") != 0),  # A validation is all or nothing.
         "log_every_n_steps": require_count("trainer.log_every_n_steps", logged),
         "callbacks": _with_their_callbacks(callbacks, given),

@@ -1,6 +1,6 @@
 """Which of the game's methods made a run's numbers non-finite, if any did."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 
 import torch
@@ -26,11 +26,11 @@ class Blame:
         self.method, self._in_losses, self._in_move = method, Watch(), Watch()
         self._scales = [x.view(-1) for x in method.networks.scales.buffers()]  # They change in place.
 
-    def start(self) -> None:
+    def start(self, neighbour: Mapping[str, Tensor] | None = None) -> None:
         """`PolicyIteration.start`, which refuses a game that is not finite on the first paths."""
         game, watch = self.method.game, Watch()
         with watching(game, watch):
-            self.method.start()
+            self.method.start(neighbour)
         if not self._healthy() and (fault := self.method.ranks.first_found(describe(watch, game))):
             raise InputError(f"In the first simulation of the crowd, before any training, {fault}")
 
@@ -63,7 +63,7 @@ class Blame:
 
     def _healthy(self) -> Tensor:
         kept = torch.cat([self.method.buffer.means.sum(0), *self._scales])
-        return kept.isfinite().all() & (self.method.fault == 0)
+        return (kept - kept).sum() + self.method.fault == 0  # NaN is not 0.
 
 
 @contextmanager

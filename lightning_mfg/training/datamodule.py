@@ -18,6 +18,7 @@ from lightning_mfg.method.iteration import PolicyIteration, make_buffer
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.objective import Batch
 from lightning_mfg.method.ranks import Ranks
+from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import PlacedGame
@@ -30,14 +31,15 @@ from lightning_mfg.training.checkpoints.saved import open_checkpoint
 from lightning_mfg.training.run_state import RunState
 from lightning_mfg.training.stream import Stream
 
-_EPOCHS, _SHORTEST_EPOCH = 8, 10
+_EPOCHS, _SHORTEST_EPOCH, _EPOCH_TO_A_TOLERANCE = 8, 10, 200
 
 
 class CrowdDataModule(LightningDataModule):
     """Owns the buffer of particles that stands for the crowd. Each rank holds a shard of it.
 
     Every iteration gets a batch from the buffer, and the buffer is refreshed after the iteration's steps. An
-    epoch is the stretch between two scores: an eighth of the run, or the Trainer's `val_check_interval`.
+    epoch is the stretch between two scores: the Trainer's `val_check_interval`; or else 200 iterations in a
+    run to a tolerance, and an eighth of any other.
 
     Args:
         game: The module's game.
@@ -47,6 +49,7 @@ class CrowdDataModule(LightningDataModule):
             scattered.
         group_size: Particles of each time that relay moves in an iteration. Default: 16 to 2, by dimension.
         partners: Particles that `pairwise` averages over in training. Default: 32; 128 at d = 1 in fast.
+        substeps: Parts into which relay cuts a particle's step. Default: 1.
     """
 
     buffer: ParticleBuffer
@@ -60,6 +63,7 @@ class CrowdDataModule(LightningDataModule):
         buffer: str | None = None,
         group_size: int | None = None,
         partners: int | None = None,
+        substeps: int | None = None,
         **unknown: Any,
     ) -> None:
         given = given_settings("CrowdDataModule", locals(), unknown)
@@ -80,7 +84,7 @@ class CrowdDataModule(LightningDataModule):
 
     def train_dataloader(self) -> "_Batches":
         assert self.trainer is not None
-        return _Batches(self.draw, _epoch_length(self.trainer, self.buffer.settings.max_steps))
+        return _Batches(self.draw, _epoch_length(self.trainer, self.buffer.settings))
 
     def val_dataloader(self) -> range:
         return range(1)  # The scores are of the whole buffer.
@@ -100,7 +104,8 @@ class CrowdDataModule(LightningDataModule):
         self._method.iteration, self._blame = state.iterations, Blame(self._method)
         if (shards := saved.get("shards") or state.particles()) is None:
             with self.iteration():
-                self._blame.start()
+                self._blame.start(state.neighbour.weights if state.neighbour else None)
+            state.settings = self.buffer.settings
         else:
             with reading(Path(trainer.ckpt_path or "The checkpoint")):
                 self.buffer.load(shards)
@@ -161,12 +166,12 @@ class _Batches:
     def load_state_dict(self, state_dict: dict[str, Any]) -> None: ...
 
 
-def _epoch_length(trainer: Trainer, iterations: int) -> int:
+def _epoch_length(trainer: Trainer, settings: Settings) -> int:
+    iterations = settings.course.cap or settings.max_steps
+    usual = _EPOCH_TO_A_TOLERANCE if settings.course.cap else max(_SHORTEST_EPOCH, iterations // _EPOCHS)
     interval = getattr(trainer, "val_check_interval", 1.0)  # There is none where it is a time.
-    if isinstance(interval, int):
-        length = interval
-    else:  # A share below 1 is one of the whole run.
-        length = iterations if interval < 1 else min(iterations, max(_SHORTEST_EPOCH, iterations // _EPOCHS))
+    length = iterations if interval < 1 else min(iterations, usual)  # A share below 1 is of the whole run.
+    length = interval if isinstance(interval, int) else length
     epochs = trainer.max_epochs or -1
     return max(length, math.ceil(iterations / epochs)) if epochs > 0 else length
 

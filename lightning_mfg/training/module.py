@@ -12,6 +12,7 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor, nn
 
+from lightning_mfg.evaluation.rounds import check
 from lightning_mfg.games.description import require_game
 from lightning_mfg.method.iteration import PolicyIteration
 from lightning_mfg.method.networks.own_body import checked_bodies
@@ -32,7 +33,7 @@ from lightning_mfg.training.checkpoints.shards import gathered_if_small
 from lightning_mfg.training.datamodule import CrowdDataModule, crowd_of
 from lightning_mfg.training.finite import require_finite_state, require_resolvable
 from lightning_mfg.training.readers import read_at_each_iteration
-from lightning_mfg.training.run_state import RunState
+from lightning_mfg.training.run_state import RunState, checksum
 from lightning_mfg.training.same_problem import require_same, require_same_game, snapshot_of
 from lightning_mfg.training.scaling import one_scaler_update, scaler_of
 
@@ -40,12 +41,16 @@ from lightning_mfg.training.scaling import one_scaler_update, scaler_of
 class MeanFieldModule(LightningModule):
     """Finds a game's equilibrium: descent on the value θ and the control α, ascent on the test functions η.
 
-    Fit it with a `CrowdDataModule`. The Trainer's `max_steps` and `global_step` count policy iterations. A
-    setting that is left out is the recipe's, or at a resume the checkpoint's.
+    Fit it with a `CrowdDataModule`. The Trainer's `max_steps` and `global_step` count policy iterations; with
+    no `max_steps` the fit goes on to a tolerance. A setting that is left out is the recipe's, or at a resume
+    the checkpoint's.
 
     Args:
         game: The game.
         recipe: The set of defaults: fast, or paper for the published settings. Default: fast.
+        tolerance: Go on until the estimated relative errors are at most this; `max_steps` is then a cap.
+            Default: 0.008, unless `max_steps` is given; paper: none.
+        start: The solved run of a neighbouring game, from which a new run starts. Default: none.
         time_steps: Steps N into which the horizon is cut. Default: 100.
         network: Kind of networks: structured, plain or shaped. Default: structured; paper: plain.
         width: Units in a hidden layer. Default: 64; paper: 104 up to d = 2, and 1008 above.
@@ -62,7 +67,7 @@ class MeanFieldModule(LightningModule):
         slope_weight: Weight of the loss on the residual's slope in z. Default: 0.5; paper: 0.
         exploration: How far training points leave the crowd, in its spreads. Default: 0.4; paper: 0.
         optimizer: One of soap, adam and rmsprop. Default: soap; paper: rmsprop.
-        learning_rate: Highest rate of the value and the control. Default: 0.015; paper: 0.003 / sqrt(d).
+        learning_rate: Highest rate of the value and the control. Default: 0.025; paper: 0.003 / sqrt(d).
         test_learning_rate: Highest rate of the test functions. Default: 0.004; paper: 0.03 / sqrt(d).
         inner_steps: Steps J of the value and the control in an iteration. Default: 1; paper: 2.
         test_steps: Steps K of the test functions in an iteration. Default: 1.
@@ -82,6 +87,8 @@ class MeanFieldModule(LightningModule):
         game: Game,
         *,
         recipe: str | None = None,
+        tolerance: float | None = None,
+        start: Any = None,
         time_steps: int | None = None,
         network: str | None = None,
         width: int | None = None,
@@ -112,8 +119,10 @@ class MeanFieldModule(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.grid_reference, self.report = bool(grid_reference), bool(report)
-        self.state = RunState(require_game(game), recipe, given)
+        self.state = RunState(require_game(game), recipe, given, start)
         self.networks = Networks(game, self.state.settings, checked_bodies(game, value_body, control_body))
+        if self.state.neighbour:
+            self.state.neighbour.require_fit(self.networks)
         self.save_hyperparameters(given | ({"recipe": recipe} if recipe else {}))
 
     @property
@@ -138,9 +147,21 @@ class MeanFieldModule(LightningModule):
         for schedule in self._schedules:
             schedule.step()
         self.state.advance({f"loss/{name}": loss for name, loss in latest.items()})
+        if self.state.check_is_due:
+            self._end_round()
         if self._read_at_each_iteration:
             self._log_losses()
         return latest
+
+    def _end_round(self) -> None:
+        """Check the solution, and end the run or begin another round."""
+        state = self.state
+        require_finite_state(self.blame, scaler_of(self.trainer))
+        with self.crowd.iteration(), full_precision(self.device):
+            verdict, state.settings = check(self.method, state.given)
+            self.crowd.buffer.adopt(state.settings)
+        state.checked = verdict, checksum(self.networks.state_dict(), state.iterations)
+        set_rates(self._schedules, self.networks, state.settings, state.iterations)
 
     def _step_networks(self, losses: dict[str, Tensor], ends_iteration: bool) -> dict[str, Tensor]:
         """Step each network on the gradient of its own loss. Gives the losses' means over the ranks."""
@@ -164,7 +185,7 @@ class MeanFieldModule(LightningModule):
 
     def on_train_batch_end(self, *_: Any) -> None:
         state, trainer = self.state, self.trainer
-        trainer.should_stop |= state.finished and trainer.max_steps < 0
+        trainer.should_stop |= state.finished and trainer.max_steps != state.iterations
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         ending = state.finished or trainer.should_stop or trainer.is_last_batch
         # Logging in every iteration would add a tenth to a small run.
@@ -257,7 +278,10 @@ class MeanFieldModule(LightningModule):
     def on_train_start(self) -> None:
         self._read_at_each_iteration = read_at_each_iteration(self.trainer)
         # A checkpoint restores its own learning rates, and a resume may have asked for others.
-        set_rates(self._schedules, self.state.settings, self.state.iterations)
+        set_rates(self._schedules, self.networks, self.state.settings, self.state.iterations)
+        if self.state.check_is_due:  # A finished run that is asked for more.
+            self._end_round()
+            self.trainer.should_stop |= self.state.finished
         # Lightning may end an epoch before the first step of a resume, and a callback then looks for a loss.
         self.trainer.callback_metrics.update(self.state.losses)
 

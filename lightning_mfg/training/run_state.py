@@ -14,7 +14,7 @@ from torch import Tensor
 from lightning_mfg.games.description import describe, plain
 from lightning_mfg.method.crowd.buffer import ParticleBuffer, Shard
 from lightning_mfg.method.networks.trio import Networks
-from lightning_mfg.method.settings import continued, flag, require_unchanged, resolve
+from lightning_mfg.method.settings import Settings, continued, flag, merged, require_unchanged, resolve
 from lightning_mfg.problem.contract import check_game
 from lightning_mfg.problem.differences import Unseen
 from lightning_mfg.problem.errors import InputError
@@ -24,6 +24,7 @@ from lightning_mfg.problem.precision import PRECISIONS, precision_named
 from lightning_mfg.solution import Solution
 from lightning_mfg.training.checkpoints.saved import DATA_KEY, FORMAT, KEY, Saved, make_solution
 from lightning_mfg.training.checkpoints.standing import Standing
+from lightning_mfg.training.neighbour import Neighbour
 
 
 class RunState:
@@ -34,16 +35,20 @@ class RunState:
         losses: Those of the last iteration, by the names under which they are logged.
         metrics: The final scores and the verdict, once `Scores` has given them.
         scored: The checksum of the weights that those are of. A callback may swap in others, as in averaging.
+        checked: The verdict at the end of the last round, and the checksum of the weights that it is of.
+        neighbour: What a new run starts from.
         verdict_due: Whether a run that has no verdict is unfinished.
         buffer: The particles in training.
         shards: Every rank's particles, where they are known between two calls of the Trainer.
         standing: What a reader must be told of the checkpoint that the weights came from.
     """
 
-    def __init__(self, game: Game, recipe: str | None, own_settings: dict[str, Any]) -> None:
+    def __init__(self, game: Game, recipe: str | None, own_settings: dict[str, Any], start: object) -> None:
+        self.neighbour = None if start is None else Neighbour.of(start, game)
         self.game, self._own_recipe, self._own_settings = game, recipe, own_settings
         self.recipe, self.precision, self.given = recipe or "fast", "32-true", dict(own_settings)
-        self.settings = resolve(self.recipe, game, **own_settings)
+        self.settings = self._resolved(self.precision, own_settings)
+        self.checked: tuple[dict[str, Any], str] = {}, ""
         self.seed: int | None = None
         self.iterations, self.precision_is_new, self.verdict_due = 0, True, False
         self.losses: dict[str, Tensor] = {}
@@ -61,7 +66,11 @@ class RunState:
 
     @property
     def finished(self) -> bool:
-        return self.iterations >= self.settings.max_steps
+        return self.settings.ends_at(self.iterations)
+
+    @property
+    def check_is_due(self) -> bool:
+        return self.iterations >= self.settings.max_steps and not self.finished
 
     @property
     def seconds(self) -> float:
@@ -83,14 +92,19 @@ class RunState:
         self.checked_game(PRECISIONS[precision])
         trained = self.particles() is not None
         if trained:
-            self.given |= given
+            self.given = merged(self.given, given)
             precisions = self.precision, precision
             self.settings = continued(self.settings, self.recipe, self.game, precisions, self.given)
         else:
-            self.given, self.settings = given, resolve(self.recipe, self.game, precision=precision, **given)
+            self.given, self.settings = given, self._resolved(precision, given)
         self.precision_is_new, self.precision = not trained or precision != self.precision, precision
         if self.seed is None:  # Lightning's seed_everything and torch.manual_seed both set it.
             self.seed = trainer.strategy.broadcast(torch.initial_seed() % 2**32)
+
+    def _resolved(self, precision: str, given: dict[str, Any]) -> Settings:
+        if self.neighbour:
+            return self.neighbour.resolve(self.recipe, self.game, precision, given)
+        return resolve(self.recipe, self.game, precision=precision, **given)
 
     def advance(self, losses: dict[str, Tensor]) -> None:
         self.iterations, self.losses = self.iterations + 1, losses
@@ -99,6 +113,7 @@ class RunState:
     def facts(self, networks: Networks) -> dict[str, Any]:
         """What all ranks must have in common, besides the game."""
         facts = {"recipe": self.recipe, "precision": self.precision, "the iteration": self.iterations}
+        facts["the neighbour"] = self.neighbour and checksum(self.neighbour.weights, 0)[:8]
         return asdict(self.settings) | facts | {"the own bodies": _names_of_bodies(networks)}
 
     def particles(self) -> Sequence[Shard] | None:
@@ -143,7 +158,7 @@ class RunState:
         self.settings = saved.settings(saved.game(self.game))
         require_unchanged("`recipe`", self._own_recipe or record["recipe"], record["recipe"])
         self.recipe, self.precision, self.seed = record["recipe"], record["precision"], record["seed"]
-        self.given = saved.given() | self._own_settings
+        self.given = merged(saved.given(), self._own_settings)
         self.settings = continued(self.settings, self.recipe, self.game, (self.precision,) * 2, self.given)
         self.iterations, self.losses = saved.iterations, dict(record.get("losses", {}))
         self.metrics, self.shards, self.buffer = dict(record["metrics"]), saved.shards, None

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from lightning_mfg.evaluation.accuracy.budget import Budget
 from lightning_mfg.evaluation.accuracy.improvement import Excess, Hamiltonian
 from lightning_mfg.evaluation.accuracy.learnt import Learnt
 from lightning_mfg.evaluation.accuracy.smoothness import Smoothness
@@ -42,8 +43,9 @@ class Paths:
         starts: Starts,
         crowd: Crowd,
         smoothness: Smoothness,
-        repeats: int,
+        budget: Budget,
     ) -> None:
+        repeats, self.samples = budget.repeats, 1 if smoothness.rough else budget.samples
         self.learnt, self.timeline, self.crowd, self.smoothness = learnt, timeline, crowd, smoothness
         self.game = game = learnt.game
         self.seed, self.repeats, self.copies = new_seed(), repeats, 1 + learnt.controls_noise
@@ -81,6 +83,7 @@ class Paths:
         return self._sum(
             rate,
             lambda z: game.terminal_cost(z, self.crowd) - learnt.value(end.expand(len(z), 1), z),
+            self.samples,
         )
 
     def change(self, other: Crowd) -> Excess:
@@ -102,7 +105,7 @@ class Paths:
 
         return self._sum(rate, lambda z: game.terminal_cost(z, other) - game.terminal_cost(z, own))
 
-    def _sum(self, rate: Rate, final: Callable[[Tensor], Tensor]) -> Excess:
+    def _sum(self, rate: Rate, final: Callable[[Tensor], Tensor], samples: int = 1) -> Excess:
         """The integral of a rate plus a final term, and its slope at the start, by the steps' adjoint."""
         game = self.game
         if self.smoothness.rough:
@@ -114,22 +117,26 @@ class Paths:
         total, slope = total.double(), slope.clone()
         for number, z in reversed(list(enumerate(self.states))):
             with own_stream(game.device, self.seed, number):
-                spent, slope[: len(z)] = self._step_back(number, z, slope[: len(z)], rate)
+                spent, slope[: len(z)] = self._step_back(number, z, slope[: len(z)], rate, samples)
             total[: len(z)] += spent
         total, slope = (x.unflatten(0, (-1, self.repeats, self.copies)).mean(1) for x in (total, slope))
         return Excess(total.mean(1), slope.mean(1), (slope[:, 0] - slope[:, -1]) / (2 * self.reach))
 
-    def _step_back(self, number: int, z: Tensor, costate: Tensor, rate: Rate) -> tuple[Tensor, Tensor]:
+    def _step_back(
+        self, number: int, z: Tensor, costate: Tensor, rate: Rate, samples: int
+    ) -> tuple[Tensor, Tensor]:
         """What a step adds to the integral, and the costate before it."""
         time, dt = self.timeline.step(number)
         step, count = min(self.smoothness.step, dt), self.smoothness.noises
-        noise = self.learnt.balanced_noise(self.signs[: len(z)], count * number, count)
+        noise = self.learnt.balanced_noise(self.signs[: len(z)], count * number, count).repeat(1, samples, 1)
         with torch.enable_grad():
             z = z.detach().requires_grad_()
             end, middle, drift = self._step(number, z)
             # Each row has its own time within the step, so that what the game does at one instant is no bias.
-            t = time + step / 2 + (dt - step) * self._copied(self.game.rand(len(z) // self.copies, 1))
-            middle = middle + (t - time - dt / 2) * drift
+            shares = self._copied(self.game.rand(len(z) // self.copies, 1))
+            shares = (shares + torch.arange(samples, device=z.device).view(-1, 1, 1)) / samples
+            t = time + step / 2 + (dt - step) * shares
+            t, middle = t.flatten(0, 1), (middle + (t - time - dt / 2) * drift).flatten(0, 1)
 
             def rate_at(x: Tensor) -> Tensor:
                 return rate(t, x, self.learnt.control(t, x), noise, step)
@@ -139,7 +146,7 @@ class Paths:
                     spent, slope = rate_at(middle), self._differences(rate_at, time + dt / 2, middle, 1)
                 moving = (slope * middle).sum(1)
             else:
-                spent = moving = rate_at(middle)
+                spent = moving = rate_at(middle).view(samples, -1).mean(0)
             (costate,) = torch.autograd.grad((end * costate).sum() + dt * moving.sum(), z)
         return dt * spent.detach(), costate
 

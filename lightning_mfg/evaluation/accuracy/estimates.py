@@ -33,7 +33,7 @@ class Clues(NamedTuple):
         control_against_value: The control's, if the learnt value were right too.
         crowd_sampling_error: The crowd's error that the number of particles alone would give.
         partner_bias: What training's few partners do to the cost, relative to the value's spread.
-        step_times_stiffness: Training's time step, times the rate at which paths meet or part.
+        step_times_stiffness: The step of training's particles, times the rate at which paths meet or part.
         magnified: The control's error, if the crowd gives most of it back; or else 0.
     """
 
@@ -56,11 +56,12 @@ class Assessment:
     """Simulates both replicates, from this rank's particles and the present random stream."""
 
     def __init__(self, solved: Equilibrium) -> None:
-        budget = budget_for(solved.settings, max(solved.game.state_dim, solved.game.control_dim))
-        self.learnt = learnt = Learnt(solved, budget.partners)
+        dim = max(solved.game.state_dim, solved.game.control_dim)
+        self.learnt = learnt = Learnt(solved, budget_for(solved.settings, dim).partners)
         smoothness = smoothness_of(learnt)
+        budget = budget_for(solved.settings, dim, smoothness.rough)
         self.timeline = Timeline(
-            learnt, sampled_indices(learnt, budget.times), budget.steps, smoothness.rough
+            learnt, sampled_indices(learnt, budget.times), budget.steps, budget.most_steps, smoothness.rough
         )
         work = self.timeline.steps / budget.steps * (1 + learnt.controls_noise + 3 * learnt.pairs_in_value)
         work *= max(1, len(self.timeline.time_indices) / budget.times)
@@ -106,6 +107,6 @@ class Assessment:
             ),
             float(self.crowd.sampling.mean().sqrt()),
             self.partner_bias,
-            self.timeline.stiffness * self.learnt.game.horizon / self.learnt.time_steps,
+            self.timeline.stiffness * self.learnt.solved.move_length,
             float(self.magnified / self.control_unit),
         )

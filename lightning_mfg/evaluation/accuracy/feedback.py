@@ -57,7 +57,7 @@ class Replicate:
         self.learnt, self.starts = learnt, starts
         self.simulation = CrowdSimulation(learnt, timeline, budget)
         crowd, outlines = self.simulation.run()
-        self.paths = Paths(learnt, timeline, starts, crowd, smoothness, budget.repeats)
+        self.paths = Paths(learnt, timeline, starts, crowd, smoothness, budget)
         self.excess = self.paths.excess()
         self.hamiltonian = Hamiltonian(learnt, starts.t, starts.z, self.paths.first_noise)
         self.fresh = Outcome(*self.hamiltonian.improve(crowd, self.excess), self.excess.value, outlines)

@@ -39,6 +39,7 @@ class ParticleBuffer(ABC):
     z: Tensor
     sums: Tensor
     counts: Tensor
+    leap = 1  # The grid steps that a particle takes at once.
 
     def __init__(self, game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> None:
         self.game, self.settings, self.ranks = game, settings, ranks
@@ -104,6 +105,14 @@ class ParticleBuffer(ABC):
         self.means, self.control_means = self.ranks.mean([pilot.means.clone(), pilot.control_means.clone()])
         self._average(None, 1.0)
 
+    def leap_at(self, iteration: int) -> int:
+        """The `leap` of this iteration."""
+        return 1
+
+    def adopt(self, settings: Settings) -> None:
+        """Go on with the settings of another round."""
+        self.settings = settings
+
     def crowd(self) -> TabulatedCrowd:
         """The crowd as it stands, with partners that are drawn when they are first asked for."""
         partners, centred = self.settings.partners, self.settings.damping > 0
@@ -125,14 +134,17 @@ class ParticleBuffer(ABC):
 
         The damper learns from the move only if the agents see their `own_crowd`.
         """
-        damping, damper = self.settings.damping, self.damper
+        damping, damper, self.leap = self.settings.damping, self.damper, self.leap_at(iteration)
         # The paper's residual is the particle's own step, so the two share their noise.
         shared = noise[0] if self.settings.residual == "euler" else None
-        rates = damper.rate(damping, iteration), damper.control_rate(damping, iteration)
-        discrepancies = self.move(draw, shared, control, crowd, *rates)
+        self.tracks_controls |= "control_mean" in crowd.asked
+        rate = damper.rate(damping, iteration)
+        control_rate = damper.control_rate(damping, iteration) if self.tracks_controls else None
+        discrepancies = self.move(draw, shared, control, crowd, rate, control_rate)
         if damping and own_crowd:
-            done = iteration / self.settings.max_steps
-            damper.observe(torch.cat(discrepancies, 1), self.game.state_dim, done)
+            done = self.settings.done(iteration)
+            watched = discrepancies if self.tracks_controls else discrepancies[:2]
+            damper.observe(torch.cat([x[:: self.leap] for x in watched], 1), self.game.state_dim, done)
 
     @torch.no_grad()
     def move(

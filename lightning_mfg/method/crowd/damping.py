@@ -45,27 +45,36 @@ class Damper:
         self.recent = like.new_zeros(time_count, features)
         self.speed, self.memory = like.new_full((), _FIRST_SPEED), like.new_full((), _SHORTEST_MEMORY)
 
-    def start(self, units: Tensor, guess_error: Tensor, max_steps: int) -> None:
+    def start(self, units: Tensor, guess_error: Tensor, length: int) -> None:
         """`guess_error` is how far, in units, the first guess lies from the paths under a resting control."""
-        self.units, self.speed = units, self.speed.clamp_min(_LEAST_JOURNEY / max_steps) + guess_error / 100
+        self.units, self.speed = units, self.speed.clamp_min(_LEAST_JOURNEY / length) + guess_error / 100
 
     def observe(self, discrepancy: Tensor, size: int, done: float) -> None:
-        """`size` components share the discrepancy's length. `done` is the share of the run."""
-        novelty = discrepancy / self.units - self.quick
-        self.quick = self.quick.add(novelty, alpha=_QUICK)
-        length = self.quick.norm().clamp_min(1e-15)
+        """`size` components share the discrepancy's length. `done` is the share of the round.
+
+        The discrepancy may be that of evenly spaced times alone, and may leave out the last statistics.
+        """
+        times, features = discrepancy.shape
+        quick, recent, heading = (
+            x[:: (len(x) - 1) // (times - 1), :features] for x in (self.quick, self.recent, self.heading)
+        )
+        novelty = (discrepancy / self.units[:features]).sub_(quick)
+        quick.add_(novelty, alpha=_QUICK)
+        noise, length = novelty.square().sum(), quick.norm().clamp_min(1e-15)
         # The part of the short average that is only the particles' noise has no heading, and moves nothing.
-        signal = (length**2 - novelty.square().sum() * _QUICK / 2).clamp_min(0)
-        steady = _STEADY * (signal / length**2).clamp_min(_LEAST_SIGNAL)
-        agreement = (self.quick * self.heading).sum() / length - steady
-        self.heading = self.heading.lerp(self.quick / length, _SLOW)
-        stillness = (1 - (self.quick - self.recent).norm() / (_STILL * length)).clamp_min(0)
-        self.recent = self.recent.lerp(self.quick, _RECENT)
-        rise = (_ACCELERATE * agreement + _HURRY * stillness) * (self.memory > _SHORTEST_MEMORY)
+        square, direction = length * length, quick / length
+        signal = square.sub(noise, alpha=_QUICK / 2).clamp_min(0)
+        agreement = (direction * heading).sum().sub((signal / square).clamp_min(_LEAST_SIGNAL), alpha=_STEADY)
+        heading.lerp_(direction, _SLOW)
+        stillness = (_STILL - torch.dist(quick, recent) / length).clamp_min(0)
+        recent.lerp_(quick, _RECENT)
+        rise = (_ACCELERATE * agreement).add(stillness, alpha=_HURRY / _STILL) * (
+            self.memory > _SHORTEST_MEMORY
+        )
         change = torch.where(agreement < 0, _BRAKE * agreement, rise)
         self.speed = (self.speed * change.exp()).clamp_min(_LOWEST_SPEED * (1 - done) ** 2 + 1e-8)
-        self.calm = _NOISE_MEMORY * novelty.square().sum() / self.recent.square().sum().clamp_min(1e-30)
-        self.memory = ((signal / (len(discrepancy) * size)).sqrt() / self.speed).clamp_min(_SHORTEST_MEMORY)
+        self.calm = _NOISE_MEMORY * noise / recent.square().sum().clamp_min(1e-30)
+        self.memory = ((signal / (times * size)).sqrt() / self.speed).clamp_min(_SHORTEST_MEMORY)
 
     def rate(self, damping: float, iteration: int) -> Tensor:
         """The share of the way that the statistics go in an iteration. It falls as far as noise asks."""

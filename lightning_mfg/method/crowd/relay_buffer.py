@@ -9,15 +9,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.constants import constant
 from lightning_mfg.method.crowd.buffer import Draw, ParticleBuffer, Shard
-from lightning_mfg.method.crowd.random_map import Control, midpoint_step
+from lightning_mfg.method.crowd.random_map import Control, Step, long_step, midpoint_step
 from lightning_mfg.method.crowd.sampling import balanced_starts, mirrored_noise, neighbourly_noise
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
-_FINER_UP_TO = 2  # Dimensions in which a move is cheap enough to be taken in two halves.
+_LONGEST_LEAP, _FEWEST_LEAPS = 5, 20
 _GROUPS_OF_STARTS = 64  # Initial states are stratified over this many groups at once.
 
 
@@ -28,21 +29,42 @@ class RelayBuffer(ParticleBuffer):
 
     def __init__(self, game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> None:
         super().__init__(game, settings, ranks)
+        self._measure_out()
+        self.newest = 0
+        self.starts = self.means[:0]  # Initial states that wait for their turn.
+        self.census = self.means.new_zeros(game.state_dim + 1)
+
+    def _measure_out(self) -> None:
+        settings, ranks = self.settings, self.ranks
         per_time = ranks.share(settings.num_particles // (self.steps + 1), 2)
         self.group = min(ranks.share(settings.group_size, 2), per_time)
         self.slots = per_time // self.group
-        self.newest = 0
-        self.substeps = 2 if settings.network == "structured" and game.state_dim <= _FINER_UP_TO else 1
-        self.starts = self.means[:0]  # Initial states that wait for their turn.
-        self.census = self.means.new_zeros(game.state_dim + 1)
+        longest = max(1, min(_LONGEST_LEAP, self.steps // _FEWEST_LEAPS))
+        self._leap = max(leap for leap in range(1, longest + 1) if self.steps % leap == 0)
+
+    def leap_at(self, iteration: int) -> int:
+        return self._leap if iteration < self.settings.course.leaps_until else 1
+
+    def adopt(self, settings: Settings) -> None:
+        """A buffer that grows repeats its particles, which their noise soon parts."""
+        super().adopt(settings)
+        before = self.slots, self.group
+        self._measure_out()
+        if (self.slots, self.group) != before:
+            device = self.game.device
+            ages = torch.arange(self.slots, device=device).flip(0) * before[0] // self.slots
+            members = torch.arange(self.group, device=device) % before[1]
+            self.z = self.z[(self.newest - ages) % before[0]].index_select(2, members)
+            self.front, self.newest = self.front.index_select(1, members), self.slots - 1
+            self._recount()
 
     def draw(self) -> Draw:
         n, device = self.batch_size, self.game.device
         # Times are spread evenly over each half-batch; the two end grid times stand for half a step each.
-        even = (torch.arange(n, device=device) % (n // 2) + self.game.rand(n)) / (n // 2)
-        time_index = (even * self.steps).round().long()
+        place = _places(n, device, self.game.dtype)
+        time_index = (place + self.game.rand(n)).mul_(self.steps / (n // 2)).round_().long()
         slot, member = (torch.randint(size, (n,), device=device) for size in (self.slots, self.group))
-        index = (slot * (self.steps + 1) + time_index) * self.group + member
+        index = member.add_(time_index.add(slot, alpha=self.steps + 1), alpha=self.group)
         return Draw(index, time_index, self.z.flatten(0, 2).index_select(0, index))
 
     def sample(self, k: int) -> Tensor:
@@ -62,7 +84,7 @@ class RelayBuffer(ParticleBuffer):
 
     def _place(self, paths: Tensor, guess: bool) -> None:
         self.z = paths.new_empty(self.slots, self.steps + 1, self.group, self.game.state_dim)
-        t = self._times(self.steps + 1)
+        t = _times(self.steps + 1, self.group, self.h, self.game.device, self.game.dtype)
         for number, slot in enumerate(self.z):
             guessed = self.game.initial_guess(t) if guess else None
             members = (torch.arange(self.group, device=t.device) + number * self.group) % paths.shape[1]
@@ -72,16 +94,27 @@ class RelayBuffer(ParticleBuffer):
     def _move(
         self, draw: Draw, noise: Tensor | None, control: Control, crowd: Crowd
     ) -> tuple[Tensor, Tensor] | None:
-        z = self.front[:-1].flatten(0, 1)
-        t, h = self._times(self.steps), self.h / self.substeps
+        game, leaps = self.game, self.steps // self.leap
+        z = start = self.front[: -1 : self.leap].flatten(0, 1)
+        t = _times(leaps, self.group, self.leap * self.h, game.device, game.dtype)
+        substeps = self.settings.substeps if self.leap == 1 else 1
+        h = self.leap * self.h / substeps
         controls: list[Tensor] = []
-        for part in range(self.substeps):
+        for part in range(substeps):
             if "partners" in crowd.asked:
-                noise = neighbourly_noise(self.game, z[:, self.newest % z.shape[1]].view(self.steps, -1))
+                noise = neighbourly_noise(game, z[:, self.newest % z.shape[1]].view(leaps, -1))
             else:
-                noise = mirrored_noise(self.game, len(z))
-            step = midpoint_step(self.game, control, crowd, t + part * h, z, noise, h)
+                noise = mirrored_noise(game, len(z))
+            if self.leap > 1:
+                evenly = _times(self.group, 1, 1 / self.group, game.device, game.dtype).T
+                step = long_step(
+                    game, control, crowd, t, z, noise, h, (evenly + game.rand(leaps, 1)).frac_().view(-1, 1)
+                )
+            else:
+                step = midpoint_step(game, control, crowd, t + part * h, z, noise, h)
             z, controls = step.end, [*controls, step.u]
+        if self.leap > 1:
+            z = self._on_the_way(start, step)
         self.front = torch.cat([self._next_starts(), z]).view_as(self.front)
         self._recount()
         self.newest = (self.newest + 1) % self.slots
@@ -91,10 +124,16 @@ class RelayBuffer(ParticleBuffer):
             self.z[self.newest] = self.front
         if not self.tracks_controls:
             return None
-        # The controls were taken half way between the grid times.
-        u = torch.stack(controls).mean(0).unflatten(0, (self.steps, self.group)).sum(1)
-        u = torch.cat([2 * u[:1] - u[1:2], u, 2 * u[-1:] - u[-2:-1]])
-        return (u[1:] + u[:-1]) / 2, u.new_full((self.steps + 1,), self.group)
+        # The controls were taken half way through each leap.
+        u = torch.stack(controls).mean(0).unflatten(0, (leaps, self.group)).sum(1)
+        before, share = _between_middles(leaps, self.leap, game.device, game.dtype)
+        return u[before].lerp(u[1:][before], share), u.new_full((self.steps + 1,), self.group)
+
+    def _on_the_way(self, start: Tensor, step: Step) -> Tensor:
+        """The states at each grid time that a leap passes, and at its end. They have the right variance."""
+        shares, roots = _shares(self.leap, self.game.device, self.game.dtype)
+        start, end, shock = (x.view(-1, 1, self.group, x.shape[1]) for x in (start, step.end, step.shock))
+        return torch.addcmul(start, end - start, shares).addcmul_(shock, roots).flatten(0, 2)
 
     def _fade(self) -> None:
         """Copy the front to random slots. A memory that fades lets an overshoot of the crowd die out.
@@ -116,10 +155,6 @@ class RelayBuffer(ParticleBuffer):
             self.starts = balanced_starts(self.game, _GROUPS_OF_STARTS, self.group, self.census)
         group, self.starts = self.starts[: self.group], self.starts[self.group :]
         return group
-
-    def _times(self, count: int) -> Tensor:
-        time_index = torch.arange(count * self.group, device=self.game.device) // self.group
-        return time_index[:, None].to(self.game.dtype) * self.h
 
     def _recount(self) -> None:
         self.sums = self.front.sum(1)
@@ -157,3 +192,31 @@ class RelayBuffer(ParticleBuffer):
             self.front[:, ours] = self._own(shard["front"][:, member[-1, ours]])
             if number == self.ranks.rank % len(shards):
                 self.census = self._own(shard.get("census", self.census))
+
+
+@constant
+def _places(n: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Each row's place in its half of a batch."""
+    return (torch.arange(n, device=device) % (n // 2)).to(dtype)
+
+
+@constant
+def _times(count: int, group: int, h: float, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return (torch.arange(count * group, device=device) // group)[:, None].to(dtype) * h
+
+
+@constant
+def _shares(leap: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """How much of a leap is done at each of its grid times, and how much more of its noise than that."""
+    shares = torch.arange(1, leap + 1, device=device, dtype=dtype).view(-1, 1, 1) / leap
+    return shares, shares.sqrt() - shares
+
+
+@constant
+def _between_middles(
+    leaps: int, leap: int, device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """For each grid time, the nearest two leaps' first, and its place on the line through their middles."""
+    position = torch.arange(leaps * leap + 1, device=device, dtype=dtype) / leap - 0.5
+    before = position.floor().clamp(0, leaps - 2)
+    return before.long(), (position - before)[:, None]

@@ -110,4 +110,4 @@ class TabulatedCrowd:
 
     def _interpolate(self, table: Tensor, t: Tensor) -> Tensor:
         time_index, weight = self._locate(t)
-        return torch.lerp(table.index_select(0, time_index), table.index_select(0, time_index + 1), weight)
+        return torch.lerp(table.index_select(0, time_index), table[1:].index_select(0, time_index), weight)

@@ -108,7 +108,7 @@ class Frame(nn.Module):
         return lambda w: w / extent, lambda w: w * extent
 
     def standard(self, z: Tensor) -> Tensor:
-        return (z - self.centre) * self.spread.reciprocal()
+        return (z - self.centre) / self.spread
 
     def forward(self, z: Tensor) -> Tensor:
         """The coordinates along the axes."""

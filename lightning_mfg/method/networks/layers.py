@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from lightning_mfg.method.constants import constant
+from lightning_mfg.method.networks.activation import SiLU
 from lightning_mfg.problem.precision import full_precision
 
 _WAVES, _RIDGE_SPEED = 6, 3
@@ -18,9 +20,17 @@ Gauge = Callable[[Tensor], Tensor]
 
 def time_features(s: Tensor) -> Tensor:
     """Functions of the time s = t / T, (n, 1): a line, waves, and a steep final cost's boundary layers."""
-    angles = s * (math.pi * torch.arange(1, _WAVES + 1, device=s.device, dtype=s.dtype))
-    layers = [width / (1 + width - s).clamp_min(width / 4) for width in (0.05, 0.01)]
-    return torch.cat([torch.ones_like(s), 2 * s - 1, angles.sin(), angles.cos(), *layers], 1)
+    offsets, slopes = _time_lines(s.device, s.dtype)
+    line, angles, layers = torch.addcmul(offsets, s, slopes).split((2, 2 * _WAVES, 2), 1)
+    return torch.cat([line, angles.sin(), layers.clamp_min(0.25).reciprocal()], 1)
+
+
+@constant
+def _time_lines(device: torch.device, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """The offsets and slopes of the lines in s, of which each feature is one function."""
+    waves = [(phase, math.pi * k) for phase in (0, math.pi / 2) for k in range(1, _WAVES + 1)]
+    layers = [(1 + 1 / width, -1 / width) for width in (0.05, 0.01)]
+    return torch.tensor([(1, 0), (-1, 2), *waves, *layers], dtype=dtype).T.contiguous().to(device).unbind()
 
 
 def zero_linear(inputs: int, outputs: int, bias: bool = False) -> nn.Linear:
@@ -64,7 +74,7 @@ class RidgeBody(nn.Module):
         self.output_scale = min(1, 2 * outputs**-0.5)
         self.first = nn.Linear(dim, width, bias=False)
         self.clock = nn.Linear(TIME_FEATURES, width, bias=False)
-        self.hidden = _hidden(width, depth, nn.SiLU)
+        self.hidden = _hidden(width, depth, SiLU)
         self.last = zero_linear(width, outputs, bias=True)
         self.directions = nn.Linear(dim, rank, bias=False)
         nn.init.normal_(self.directions.weight, std=0.25)
@@ -82,18 +92,20 @@ class RidgeBody(nn.Module):
         `final` is the standardised terminal cost, (n, 1), and `extra` is added to the first layer.
         """
         with full_precision(x.device):
-            inner = linear(x, gauge(self.first.weight)) + self.clock(time)
-            along = linear(x, gauge(self.directions.weight) * _RIDGE_SPEED) + self.offsets(time)
+            first, directions = gauge(self.first.weight), gauge(self.directions.weight)
+            inner = torch.addmm(time @ self.clock.weight.T, x, first.T)
+            along = torch.addmm(time @ self.offsets.weight.T, x, directions.T, alpha=_RIDGE_SPEED)
         inner = self.hidden(inner if extra is None else inner + extra).to(x.dtype)
         with full_precision(x.device):
+            straight, bent = linear(time, self.straight.weight), linear(time, self.bent.weight)
             if self.mix is None:
                 assert self.echo is not None and final is not None
                 squares = along * along
-                ridges = self.straight(time) * squares + self.bent(time) * (1 + squares).sqrt()
-                return self.last(inner) + ridges.mean(1, keepdim=True) + self.echo(time) * final, inner
-            ridges = self.straight(time) * along + self.bent(time) * along.tanh()
-            weight = torch.cat([self.last.weight, self.mix.weight], 1) * self.output_scale
-            return linear(torch.cat([inner, ridges], 1), weight, self.last.bias * self.output_scale), inner
+                ridges = (straight * squares + bent * (1 + squares).sqrt()).mean(1, keepdim=True)
+                return self.last(inner) + ridges + linear(time, self.echo.weight) * final, inner
+            ridges, scale = torch.addcmul(straight * along, bent, along.tanh()), self.output_scale
+            result = torch.addmm(self.last(inner), ridges, self.mix.weight.T, beta=scale, alpha=scale)
+            return result, inner
 
     def wide_weights(self) -> list[Tensor]:
         """The matrices that have the state or the control for one side."""

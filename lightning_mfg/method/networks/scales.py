@@ -40,7 +40,7 @@ class Scales(nn.Module):
         self.register_buffer("extent", torch.tensor(float(state_dim)))
 
     def standard(self, z: Tensor) -> Tensor:
-        return (z - self.state_centre) * self.state.reciprocal()
+        return (z - self.state_centre) / self.state
 
     def final(self, terminal_cost: Tensor) -> Tensor:
         """The share of the terminal cost that control leaves, in units of the value, (n, 1)."""

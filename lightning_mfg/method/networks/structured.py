@@ -1,8 +1,11 @@
 """The default value and control: layers and ridges, and the paths that the game's frame calls for."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
+from lightning_mfg.method.constants import constant
 from lightning_mfg.method.networks.edges import EDGES, FEATURES
 from lightning_mfg.method.networks.factors import Factors
 from lightning_mfg.method.networks.frame import LOCAL_FROM, Frame, Layout
@@ -24,9 +27,17 @@ _RIPPLES, _SPACING = 8, 0.75  # In radians per spread of the first crowd.
 def _ripples(frame: Frame, z: Tensor, falloff: float) -> Tensor:
     """Sines and cosines of each coordinate. Layers alone are very slow to learn a second well or a period."""
     y, used = frame.standard(z) @ frame.focus, frame.focus.sum(0)
-    frequencies = _SPACING * torch.arange(1, _RIPPLES + 1, device=y.device, dtype=y.dtype)[:, None]
-    angles, sizes = y[:, None] * frequencies, used * used.sum().rsqrt() * frequencies**-falloff
-    return torch.cat([sizes * angles.sin(), sizes * angles.cos()], 1).flatten(1)
+    phases, frequencies, sizes = _waves(falloff, y.device, y.dtype)
+    waves = torch.addcmul(phases, y[:, None], frequencies).sin()
+    return (waves * (sizes * (used * used.sum().rsqrt()))).flatten(1)
+
+
+@constant
+def _waves(falloff: float, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """Columns of phases, frequencies and sizes: the sines, and then the cosines."""
+    order = torch.arange(2 * _RIPPLES, device=device, dtype=dtype)[:, None]
+    frequencies = _SPACING * (1 + order % _RIPPLES)
+    return order // _RIPPLES * (math.pi / 2), frequencies, frequencies**-falloff
 
 
 class _Structured(nn.Module):
@@ -108,10 +119,10 @@ class StructuredValue(_Structured):
         if frame.layout.bent:  # Utilities of constant risk aversion give a v that is g times a smooth factor.
             with full_precision(z.device):
                 inner = torch.addcmul(inner, self.factor(hidden), final)
-        v = scales.terminal_centre + scales.value * inner[:, 0]
+        v = scales.terminal_centre + scales.value * inner.squeeze(1)
         if self.local and not frame.layout.focused:
             with full_precision(z.device):
-                v = v + self.local(time, frame(z), frame) + scales.value * self.offset(time)[:, 0]
+                v = v + self.local(time, frame(z), frame) + scales.value * self.offset(time).squeeze(1)
         if not rough:
             weight = scales.fading(s, self.layer_width, SHORTEST_FADE)
             v = torch.lerp(v, terminal_cost, weight)
@@ -120,7 +131,7 @@ class StructuredValue(_Structured):
                 with full_precision(z.device):
                     last = frame.feedback.value(time_features(s.new_ones(1, 1)), z)
                     v = v + frame.feedback.value(time, z) - weight * last
-        return v + scales.running_centre * (self.horizon - t[:, 0])
+        return torch.addcmul(v, scales.running_centre, self.horizon - t[:, 0])
 
     def idle(self, layout: Layout) -> set[Tensor]:
         parts = (self.factor, layout.bent), (self.offset, self.local and not layout.focused)
@@ -146,7 +157,8 @@ class StructuredControl(_Structured):
 
     def forward(self, t: Tensor, z: Tensor, scales: Scales, frame: Frame) -> Tensor:
         inner, hidden, time = self.inner(t / self.horizon, z, scales, frame)
-        u = torch.addcmul(scales.control_centre, scales.control * self.say(frame), inner)
+        unit = scales.control * self.say(frame) if frame.layout.focused else scales.control
+        u = torch.addcmul(scales.control_centre, unit, inner)
         with full_precision(z.device):
             if self.local and self.gates and not frame.layout.focused:
                 gates = self.gates(hidden * _GATE_SIZE) if frame.layout.bent else None

@@ -59,13 +59,13 @@ class _ClampWithReturn(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, u: Tensor, low: Tensor, high: Tensor) -> Tensor:
         clamped = u.clamp(low, high)
-        ctx.save_for_backward((u - clamped).sign())
+        ctx.save_for_backward(u - clamped)
         return clamped
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        (side,) = ctx.saved_tensors
-        return torch.where(side * gradient >= 0, gradient, 0), None, None
+        (beyond,) = ctx.saved_tensors
+        return gradient.masked_fill(beyond * gradient < 0, 0), None, None
 
 
 class TestNetwork(nn.Module):
@@ -147,14 +147,13 @@ class Networks(nn.Module):
     def control(self, t: Tensor, z: Tensor, limit: float | None = None) -> Tensor:
         """u(t, z), inside the game's bounds. With a `limit`, also within that many scales of its centre."""
         u, scales = self.control_net(t, z, self.scales, self.frame or self.axes), self.scales
-        clamp = torch.clamp if self.kind == "plain" or EXACT_DERIVATIVES.get() else _ClampWithReturn.apply
+        plain = self.kind == "plain" or EXACT_DERIVATIVES.get() or not u.requires_grad
+        clamp = torch.clamp if plain else _ClampWithReturn.apply
         if self.low is not None and self.high is not None:
             u = clamp(u, self.low.to(u.dtype), self.high.to(u.dtype))
         if limit is None:
             return u
-        return clamp(
-            u, scales.control_centre - limit * scales.control, scales.control_centre + limit * scales.control
-        )
+        return clamp(u, *(scales.control_centre.add(scales.control, alpha=side) for side in (-limit, limit)))
 
     def test(self, t: Tensor, z: Tensor) -> Tensor:
         return self.test_net(t, z, self.scales)

@@ -5,6 +5,7 @@ This reads numbers back from the device, as no iteration does.
 
 import copy
 import math
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -29,13 +30,14 @@ from lightning_mfg.problem.population import Crowd
 # If doing nothing takes the crowd this many first spreads away, a feedback is looked for. It is kept if it is
 # cheaper, and its crowd stays this many times nearer in some component.
 _FAR = 3.0
+_STIFFEST_LEAP, _PROBE = 0.5, 0.03
 
 
 @torch.no_grad()
 def start(networks: Networks, buffer: ParticleBuffer, fixed_crowd: Crowd | None, measure: bool) -> None:
     """Fill the buffer with the paths of a first control. With `measure`, set the scales and the frame."""
     game, settings, ranks, scales = buffer.game, buffer.settings, buffer.ranks, networks.scales
-    agents = max(16, min(256, 2**16 // game.state_dim))
+    agents = pilot_size(game)
 
     def simulate(control: Control) -> tuple[TabulatedCrowd, Tensor]:
         return simulate_crowd(game, control, agents, settings.time_steps, settings.partners)
@@ -54,16 +56,16 @@ def start(networks: Networks, buffer: ParticleBuffer, fixed_crowd: Crowd | None,
         # This one is better for one agent. In its own crowd it may cost more, as equilibria often do.
         for other in (partial(_constant, u) for u in _best_risk(game, first, paths[0], control, ranks)):
             second, others = simulate(other)
-            if not _any_rank(~_cost(game, other, second, others).isfinite(), ranks):
+            if not any_rank(~_cost(game, other, second, others).isfinite(), ranks):
                 control, first, paths = other, second, others
     feedback = networks.frame.feedback if measure and networks.frame else None
-    if feedback and _any_rank((_reach(paths) > _FAR * (size := _size(game, first, paths))).any(), ranks):
+    if feedback and any_rank((_reach(paths) > _FAR * (size := _size(game, first, paths))).any(), ranks):
         steering, its_model = _steering(
             feedback, game, fixed_crowd, paths[0], size, copy.deepcopy(scales), ranks
         )
         second, others = simulate(steering)
         nearer = (_reach(paths) > _FAR * _reach(others).maximum(size)).any()
-        if _any_rank(nearer, ranks) and cheaper(steering, second, others):
+        if any_rank(nearer, ranks) and cheaper(steering, second, others):
             control, first, paths, model = steering, second, others, its_model
     if measure:
         time_index = torch.arange(4 * agents, device=game.device) * len(paths) // (4 * agents)
@@ -76,11 +78,32 @@ def start(networks: Networks, buffer: ParticleBuffer, fixed_crowd: Crowd | None,
             buffer.damper.stiffness = clear_markets(game, first, paths, scales, ranks)
             scales.guess(game, first, t, z, control(t, z), ranks)
         _measure(networks, game, fixed_crowd or first, t, z, control(t, z), model, ranks)
+        if _too_stiff_to_leap(game, control, fixed_crowd or first, t, z, scales, buffer):
+            buffer.adopt(replace(settings, course=replace(settings.course, leaps_until=0)))
     buffer.fill(first, paths, guess=fixed_crowd is None)
     (guess_error,) = ranks.mean([((buffer.means - first.means) / scales.state).square().mean().sqrt()])
-    buffer.damper.start(
-        torch.cat([scales.state, scales.state, scales.control]), guess_error, settings.max_steps
-    )
+    buffer.damper.start(torch.cat([scales.state, scales.state, scales.control]), guess_error, settings.length)
+
+
+def pilot_size(game: PlacedGame) -> int:
+    """The agents of a first crowd."""
+    return max(16, min(256, 2**16 // game.state_dim))
+
+
+def _too_stiff_to_leap(
+    game: PlacedGame,
+    control: Control,
+    crowd: Crowd,
+    t: Tensor,
+    z: Tensor,
+    scales: Scales,
+    buffer: ParticleBuffer,
+) -> bool:
+    """Whether neighbouring paths meet or part, within one leap, by much of their distance."""
+    offset = _PROBE * torch.randn_like(z)
+    one, other = (game.drift(t, x, control(t, x), crowd) for x in (z, z + offset * scales.state))
+    rate = ((other - one) / scales.state).nan_to_num(0, 0, 0).norm() / offset.norm()
+    return any_rank(rate * buffer.h * buffer.leap_at(0) > _STIFFEST_LEAP, buffer.ranks)
 
 
 def _measure(
@@ -95,9 +118,7 @@ def _measure(
 ) -> None:
     scales, frame, steered = networks.scales, networks.frame, model is not None
     # A game that is not finite on the first paths is left as it is, for the caller to report.
-    if frame is None or _any_rank(
-        ~torch.cat([x.flatten() for x in scales.buffers()]).isfinite().all(), ranks
-    ):
+    if frame is None or any_rank(~torch.cat([x.flatten() for x in scales.buffers()]).isfinite().all(), ranks):
         return
     inside = u if steered else scales.control_centre.expand_as(u)
     frame.envelope.measure(game, crowd, z, inside, scales, ranks)
@@ -205,5 +226,5 @@ def _size(game: PlacedGame, crowd: Crowd, paths: Tensor) -> Tensor:
     return torch.where(size > 1e-5 * z[0].abs(), size, z[0].abs())
 
 
-def _any_rank(flag: Tensor, ranks: Ranks) -> bool:
+def any_rank(flag: Tensor, ranks: Ranks) -> bool:
     return bool(ranks.mean([flag.float()])[0] > 0)

@@ -15,7 +15,7 @@ from lightning_mfg.training.checkpoints.shards import STAGING, remove_folders
 from lightning_mfg.training.errors import FitError, NotFinite, Stopped
 
 SAVE_SECONDS = 240.0  # Leaves a minute of the five for the iteration that is under way.
-_SAVES = 10
+_SAVES, _LONGEST_TO_A_TOLERANCE = 10, 200
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
 
@@ -102,8 +102,11 @@ class Autosave(Guard, Checkpoint):
         self._training = False
 
     def _save_is_due(self, module: Any) -> bool:
-        done, total = module.state.iterations, module.state.settings.max_steps
-        return done == total or (self.periodic and done % max(1, total // _SAVES) == 0)
+        done, settings = module.state.iterations, module.state.settings
+        every = max(1, (settings.course.cap or settings.max_steps) // _SAVES)
+        if settings.course.cap:
+            every = min(every, _LONGEST_TO_A_TOLERANCE)
+        return module.state.finished or (self.periodic and done % every == 0)
 
     def _poll_is_due(self, trainer: Trainer, module: Any) -> bool:
         return self._save_is_due(module) or super()._poll_is_due(trainer, module)

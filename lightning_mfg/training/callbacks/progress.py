@@ -3,13 +3,19 @@
 import sys
 from typing import Any
 
+import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
+from lightning_mfg.evaluation.verdict import CHECKS
+
 
 class IterationBar(ProgressBar):
-    """One bar for the whole run, in policy iterations, with the latest score. Lightning's counts epochs."""
+    """One bar for the whole run, in policy iterations. Lightning's counts epochs.
+
+    It shows the latest score. In a run to a tolerance it grows with each round, and shows the worst estimate.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -26,10 +32,11 @@ class IterationBar(ProgressBar):
         tqdm.write(" ".join(map(str, args)))
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._verdict = pl_module.state.checked[0]
         live = sys.stdout.isatty() or "ipykernel" in sys.modules
         self.bar = tqdm(
             desc=type(pl_module.game).__name__,
-            total=trainer.max_steps,
+            total=pl_module.state.settings.max_steps,
             initial=pl_module.state.iterations,
             file=sys.stdout,
             disable=not self.enabled,
@@ -39,16 +46,27 @@ class IterationBar(ProgressBar):
             maxinterval=60,
         )
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
+        self.bar.total, verdict = pl_module.state.settings.max_steps, pl_module.state.checked[0]
         self.bar.update()
+        if verdict is not self._verdict:
+            self._verdict = verdict
+            self._show(trainer, refresh=True)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        latest = trainer.callback_metrics
-        if self.bar is not None and "val/cost" in latest:
-            shown = (
-                f"RE1 {latest['val/re1']:.1e}" if "val/re1" in latest else f"cost {latest['val/cost']:.4g}"
-            )
-            self.bar.set_postfix_str(shown, refresh=False)
+        if self.bar is not None:
+            self._show(trainer, refresh=False)
+
+    def _show(self, trainer: Trainer, refresh: bool) -> None:
+        latest, shown = trainer.callback_metrics, []
+        if self._verdict:
+            worst = np.max([self._verdict[check.key] for check in CHECKS])
+            shown.append(f"error estimate {worst:.1e}")
+        if "val/re1" in latest:
+            shown.append(f"RE1 {latest['val/re1']:.1e}")
+        elif "val/cost" in latest:
+            shown.append(f"cost {latest['val/cost']:.4g}")
+        self.bar.set_postfix_str(", ".join(shown), refresh=refresh)
 
     def on_train_end(self, *_: Any) -> None:
         if self.bar is not None:

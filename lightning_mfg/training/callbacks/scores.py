@@ -12,6 +12,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 
 from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.evaluation.grid import grid_reference
+from lightning_mfg.evaluation.rounds import ending
 from lightning_mfg.evaluation.scores import score
 from lightning_mfg.evaluation.verdict import CHECKS, judge
 from lightning_mfg.method.equilibrium import Equilibrium
@@ -99,7 +100,14 @@ class Scores(Callback):
     def _conclude(self, module: MeanFieldModule) -> None:
         state, ranks, game, watch = module.state, module.method.ranks, module.method.game, Watch()
         with self._scoring(module) as solved, watching(game, watch):
-            scores, verdict = score(solved, self._reference, final=True, ranks=ranks), judge(solved, ranks)
+            scores, (verdict, weights) = (
+                score(solved, self._reference, final=True, ranks=ranks),
+                state.checked,
+            )
+            # The last round's check is the verdict. One that is not finite is taken again, to see why.
+            if weights != _checksum(module) or not math.isfinite(sum(verdict.values())):
+                verdict = judge(solved, ranks)
+        verdict = verdict | ending(state.settings, verdict)
         self.latest = scores | {key: float(verdict[key]) for key in ("converged", *(x.key for x in CHECKS))}
         spent = {
             "iterations": state.iterations,

@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,14 @@ from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.games import BUILT_IN
 from lightning_mfg.games.building import build_game
 from lightning_mfg.games.description import difference, require_game
+from lightning_mfg.method.course import Course
 from lightning_mfg.method.crowd.buffer import Shard
 from lightning_mfg.method.equilibrium import Equilibrium
 from lightning_mfg.method.iteration import make_buffer
 from lightning_mfg.method.networks.own_body import Bodies
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.ranks import ALONE, Ranks
-from lightning_mfg.method.settings import Settings, flag, resolve
+from lightning_mfg.method.settings import TYPES, Settings, flag, resolve
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import PlacedGame
@@ -82,7 +83,7 @@ class Saved:
 
     def given(self, section: str = "") -> dict[str, Any]:
         """The settings that the run's user chose: all, or those of the "model" or the "data"."""
-        keys, stored = {field.name: flag(field.name) for field in fields(Settings)}, self.record["given"]
+        keys, stored = {name: flag(name) for name in TYPES}, self.record["given"]
         return {name: stored[key] for name, key in keys.items() if key in stored and key.startswith(section)}
 
     def game(self, given: Game | None = None) -> Game:
@@ -113,19 +114,29 @@ class Saved:
         with own_stream(torch.device("cpu"), self.record["seed"]):
             return build_game(kind, earlier | arguments)
 
-    def settings(self, game: Game) -> Settings:
+    def stored_settings(self, game: Game) -> Settings:
         """The settings as they were resolved, whatever the recipe says today."""
-        self._require_bodies()
         stored = self.record["settings"]
-        known = {field.name: stored[field.name] for field in fields(Settings) if field.name in stored}
+        known = {name: stored[name] for name in TYPES if name in stored}
         with reading(self.path):
             settings = resolve(self.record["recipe"], game, precision=self.record["precision"], **known)
+            # Format 1 has no course: a fixed length, and no leaps.
+            course = Course(**stored.get("course", {}))
+            if not 0 <= course.begin < stored["max_steps"]:
+                raise ValueError("its round has no length")
+            return replace(settings, max_steps=stored["max_steps"], course=course)
+
+    def settings(self, game: Game) -> Settings:
+        """The stored ones, held against the file's tensors."""
+        self._require_bodies()
+        settings = self.stored_settings(game)
+        with reading(self.path):
             # Check the sizes that the file claims against what it holds, before anything is allocated.
             with torch.device("meta"):
                 expected = {
                     key: x.shape for key, x in Networks(game, settings, self.bodies).state_dict().items()
                 }
-            if expected != {key: x.shape for key, x in self._weights().items()}:
+            if expected != {key: x.shape for key, x in self.weights().items()}:
                 raise ValueError("its networks are not those of its settings")
             # A shard in a file of its own is opened only by the rank that needs it.
             held = self.contents[DATA_KEY]["shards"]
@@ -141,9 +152,7 @@ class Saved:
             with reading(self.path):
                 had = self.record.get("bodies", {}).get(name)
                 held = {
-                    k.removeprefix(prefix): x.shape
-                    for k, x in self._weights().items()
-                    if k.startswith(prefix)
+                    k.removeprefix(prefix): x.shape for k, x in self.weights().items() if k.startswith(prefix)
                 }
             if body is not None and not had:
                 raise InputError(f"{self.path} is of a run that had no `{name}_body`: leave it out.")
@@ -176,15 +185,15 @@ class Saved:
         metrics = {"iterations": self.iterations, "seconds": self.record["seconds"]} | self.record["metrics"]
         with reading(self.path), own_stream(torch.device("cpu"), 0), torch.inference_mode(False):
             networks = Networks(game, settings, copy.deepcopy(self.bodies)).to(dtype)
-            networks.load_state_dict(self._weights())
+            networks.load_state_dict(self.weights())
             return make_solution(game, settings, networks, self.shards, metrics, standing)
 
     def own_solution(self, game: Game) -> Solution:
         """For the run that has just scored this checkpoint with this game, which needs no comparing."""
-        steps = self.settings(game).max_steps
+        steps = self.stored_settings(game).max_steps
         return self.solution(game, Standing(self.path, None, True, self.iterations, steps, True))
 
-    def _weights(self) -> dict[str, torch.Tensor]:
+    def weights(self) -> dict[str, torch.Tensor]:
         return {key.removeprefix("networks."): x for key, x in self.contents["state_dict"].items()}
 
 

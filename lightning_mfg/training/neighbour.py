@@ -1,0 +1,99 @@
+"""The solution of a neighbouring game, from which a new run starts."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from lightning_mfg.method.course import first_length
+from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.settings import Settings, resolve
+from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.game import Game
+from lightning_mfg.solution import Solution
+from lightning_mfg.training.checkpoints.files import reading
+from lightning_mfg.training.checkpoints.saved import Saved, open_checkpoint
+
+_DIMENSIONS = ("state_dim", "control_dim", "noise_dim")
+_SHAPES = ("network", "width", "depth", "test_functions", "time_steps")
+_FOUND = ("partners", "group_size", "substeps")  # What the neighbour's rounds found that they needed.
+
+
+@dataclass(frozen=True)
+class Neighbour:
+    """All that a start needs, without the neighbour's game or particles.
+
+    Attributes:
+        game: Its class's name, and its dimensions.
+        path: Where it is kept, if anywhere.
+    """
+
+    game: Mapping[str, Any]
+    settings: Settings
+    weights: Mapping[str, Tensor]
+    path: Path | None
+
+    @classmethod
+    def of(cls, start: object, game: Game) -> "Neighbour":
+        """From a `Solution`, a checkpoint or its path. It is checked against the game that it is to serve."""
+        if isinstance(start, str | os.PathLike):
+            start = open_checkpoint(start, "`start`")
+        if isinstance(start, Saved):
+            _require_same_kind(start.record["game"], game)
+            with reading(start.path):
+                start = cls(start.record["game"], start.stored_settings(game), start.weights(), start.path)
+        elif isinstance(start, Solution):
+            solved = start._equilibrium
+            start = cls(_kind_of(start.game), solved.settings, solved.networks.state_dict(), start.folder)
+        if not isinstance(start, cls):
+            raise InputError(f"`start` is {start!r:.80}: give a Solution, or the path of a finished run.")
+        _require_same_kind(start.game, game)
+        if not all(bool(x.isfinite().all()) for x in start.weights.values()):
+            raise InputError("`start` has weights that are not finite: start from another run, or from none.")
+        return start
+
+    def resolve(self, recipe: str, game: Game, precision: str, given: Mapping[str, Any]) -> Settings:
+        """The settings of a run from here. Its networks have the neighbour's shapes."""
+        theirs = self.settings
+        for name in _SHAPES:
+            if given.get(name, was := getattr(theirs, name)) != was:
+                raise InputError(
+                    f"`{name}` is {given[name]}, but `start` was solved with {was}, and its networks are "
+                    "taken as they are: leave one of the two out."
+                )
+        kept = {name: getattr(theirs, name) for name in _SHAPES + _FOUND * (theirs.buffer == "relay")}
+        # A neighbour that was solved to the same tolerance shows how hard the game is.
+        alike = theirs.course.cap and theirs.tolerance == given.get("tolerance")
+        cold = (
+            (theirs.course.inherited or theirs.max_steps)
+            if alike
+            else first_length(given.get("tolerance"), game.state_dim)
+        )
+        return resolve(recipe, game, precision=precision, inherited=cold, **kept | dict(given))
+
+    def require_fit(self, networks: Networks) -> None:
+        ours, theirs = (
+            {k: x.shape for k, x in side.items()} for side in (networks.state_dict(), self.weights)
+        )
+        if ours != theirs:
+            raise InputError(
+                "`start` has other networks than this run: give the `value_body` and `control_body` that it "
+                "was solved with, and no others."
+            )
+
+
+def _kind_of(game: Game) -> dict[str, Any]:
+    return {"name": type(game).__name__} | {name: getattr(game, name) for name in _DIMENSIONS}
+
+
+def _require_same_kind(theirs: Mapping[str, Any], game: Game) -> None:
+    for key, ours in _kind_of(game).items():
+        if ours != theirs.get(key):
+            found = f"is a solution of {theirs[key]}, not {ours}" if key == "name" else ""
+            raise InputError(
+                f"`start` {found or f'has {key} {theirs.get(key)}, and this game has {ours}'}: a neighbour "
+                "is the same game with other arguments, in the same dimensions. Leave it out."
+            )
