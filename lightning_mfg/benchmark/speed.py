@@ -5,7 +5,7 @@ import io
 import statistics
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -16,9 +16,10 @@ import torch.distributed as dist
 import torch.multiprocessing
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode
 
-from lightning_mfg.api import solve
+from lightning_mfg.api import solve, sweep
 from lightning_mfg.benchmark.cases import CASES
 from lightning_mfg.benchmark.runs import hardware
 from lightning_mfg.games import LQ2
@@ -32,12 +33,14 @@ from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.precision import denormals_flushed
 from lightning_mfg.training.peak_memory import peak_megabytes
 
-_WARM_UP, _TIMED = 22, 40
+_WARM_UP, _TIMED, _FIXED = 32, 40, 1000
 
 
 def measure_speed() -> dict[str, Any]:
     figures: dict[str, float] = {}
-    for title, part in (("FLOPs", _flops), ("Lightning", _overhead), ("sizes", _scaling), ("ranks", _ranks)):
+    parts = {"FLOPs": _flops, "operations": _operations, "Lightning": _overhead, "neighbours": _neighbours}
+    parts |= {"sizes": _scaling, "ranks": _ranks}
+    for title, part in parts.items():
         print(f"Measuring speed: {title} …", flush=True)
         figures |= part()
     return {"hardware": hardware(torch.get_num_threads()), "figures": figures}
@@ -56,7 +59,7 @@ def _method(
 
 
 def count_flops(game: Game, recipe: str, iterations: int) -> float:
-    """Those of a whole run's training, from its first iterations."""
+    """Those of a whole run's training, or of its first round's, from its first iterations."""
     # On `meta` no size is too large to count. The fast recipe is small, and its survey needs real numbers.
     method = _method(game, recipe, "meta" if recipe == "paper" else "cpu", max_steps=iterations)
     with FlopCounterMode(display=False) as counter:
@@ -75,12 +78,51 @@ def _flops() -> dict[str, float]:
     return figures
 
 
+class _Operations(TorchDispatchMode):
+    """Counts those that compute: on a GPU, each is at least one launch."""
+
+    count = 0
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += func.namespace == "aten" and not func.is_view and "_unsafe_view" not in func.name()
+        return func(*args, **(kwargs or {}))
+
+
+def _operations() -> dict[str, float]:
+    method, counts = _method(CASES["lq2"].build(), max_steps=200), []
+    with _Operations() as operations:
+        train(method, lambda _: counts.append(operations.count))
+    return {"Operations in an iteration, LQ-2 at d = 1": (counts[-2] - counts[-52]) / 50}
+
+
+def _neighbours() -> dict[str, float]:
+    def timed(
+        call: Callable[..., Any], *arguments: Any, report: bool = False, **more: Any
+    ) -> tuple[Any, float]:
+        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+            start, trainer = time.perf_counter(), {"accelerator": "cpu"}
+            found = call(*arguments, log_dir=folder, model={"report": report}, trainer=trainer, **more)
+            return found, time.perf_counter() - start
+
+    first, cold = timed(solve, LQ2())
+    reported = timed(solve, LQ2(), report=True)[1]
+    near, far = (timed(solve, LQ2(volatility=0.55), start=start)[0].metrics for start in (first, None))
+    swept = timed(sweep, lambda volatility: LQ2(volatility=volatility), [0.5 * 1.1**k for k in range(10)])[1]
+    return {
+        "Time of a default run with its report over one without, LQ-2 at d = 1": reported / cold,
+        "Iterations from a neighbour over those from nothing, after 10% more volatility": near["iterations"]
+        / far["iterations"],
+        "The same, for the error of the control": near["control_error"] / far["control_error"],
+        "Time of a sweep over ten volatilities, 10% apart, over one run's": swept / cold,
+    }
+
+
 class _Stopwatch(Callback):
     """Times a fit and a bare loop by turns, an epoch each, so that the machine's drift hits both."""
 
     def on_fit_start(self, *_: Any) -> None:
         self.start = time.perf_counter()
-        self.method = method = _method(CASES["lq2"].build())
+        self.method = method = _method(CASES["lq2"].build(), max_steps=_FIXED)
         self.optimizers = make_optimizers(method.networks, method.settings)
         self.schedules = make_schedules(self.optimizers, method.networks, method.settings)
         self.bare = time.perf_counter() - self.start
@@ -102,7 +144,9 @@ def _overhead() -> dict[str, float]:
     game, watch = CASES["lq2"].build(), _Stopwatch()
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
         trainer = {"callbacks": [watch], "accelerator": "cpu"}
-        seconds = solve(game, log_dir=folder, model={"report": False}, trainer=trainer).metrics["seconds"]
+        seconds = solve(
+            game, max_steps=_FIXED, log_dir=folder, model={"report": False}, trainer=trainer
+        ).metrics["seconds"]
     return {
         "Time of a fit, with logging, validation and checkpoints, over a bare loop's": watch.fit / watch.bare,
         "Time with the final scores and the verdict, over that of the fit": (seconds - watch.bare)

@@ -64,7 +64,7 @@ def _row(runs: list[Row]) -> Row:
     return row | {"runs": runs}
 
 
-def _table(header: list[str], lines: list[list[str]]) -> str:
+def markdown_table(header: list[str], lines: list[list[str]]) -> str:
     return "".join(f"| {' | '.join(cells)} |\n" for cells in (header, ["---"] * len(header), *lines))
 
 
@@ -100,7 +100,7 @@ def _accuracy_table(rows: list[Row]) -> str:
             lines.append(["", "*published*", *_figures(_under_own_estimator(row["published"]), 2), ""])
     machines = "; ".join(dict.fromkeys(run["hardware"] for row in rows for run in row["runs"]))
     return (
-        _table(["game", "recipe", *_ERRORS.values(), *_COSTS.values(), "converged"], lines)
+        markdown_table(["game", "recipe", *_ERRORS.values(), *_COSTS.values(), "converged"], lines)
         + f"\nMeans over seeds, with SDs in brackets. Measured on {machines}. Published on 8 × RTX 4090.\n"
         + f"{RC_NOTE}\n" * any(row["published"] for row in rows)
     )
@@ -123,7 +123,7 @@ def _race_table(rows: list[Row]) -> str:
             [CASES[game].title, recipe, f"{bound}{slow:.0f}", f"{quick:.1f}", f"{bound}{slow / quick:.0f}"]
         )
     header = ["game", "recipe", "seconds to the published RE1", "fast's seconds", "ratio"]
-    return _table(header, lines) if lines else ""
+    return markdown_table(header, lines) if lines else ""
 
 
 def _speed_table(speed: Row | None) -> str:
@@ -133,7 +133,7 @@ def _speed_table(speed: Row | None) -> str:
         [name, f"{figure:,.0f}" if figure >= 100 else f"{figure:.2f}"]
         for name, figure in speed["figures"].items()
     ]
-    return _table(["speed", "figure"], lines) + f"\nMeasured on {speed['hardware']}.\n"
+    return markdown_table(["speed", "figure"], lines) + f"\nMeasured on {speed['hardware']}.\n"
 
 
 def _plot(rows: list[Row]) -> Picture:

@@ -15,9 +15,10 @@ from lightning_mfg.method.settings import Settings, fitted_to_length
 _MARGIN = 1.5  # A round aims this far below the tolerance.
 # It is at most this many times as long as the run so far: more while a check costs much beside a round.
 _EARLY_GROWTH, _EARLY, _LATE_GROWTH = 2.5, 400, 1.25
-_NEARLY = 1.5  # A run that is within this factor of passing the verdict has not stalled.
-# Errors fall as a power of the iterations. Below this one they have stalled, once the run is this long.
-_LEAST_POWER, _PATIENCE = 0.3, 1000
+_NEARLY = 1.2  # A run that is within this factor of passing the verdict has not stalled.
+# Errors fall as a power of the iterations. Below this one they have stalled, once the run is this long. A run
+# that nobody asked for a tolerance goes on only while that pays well.
+_LEAST_POWER, _LEAST_POWER_BY_DEFAULT, _PATIENCE = 0.3, 0.75, 1000
 _HOPELESS = 10  # They have also stalled if, at their power, they need this many times the cap.
 _GROWTH, _LARGEST_GROUP, _MOST_NUMBERS, _MOST_PARTNERS, _MOST_SUBSTEPS = 4, 256, 2**25, 512, 4
 
@@ -67,7 +68,7 @@ def _has_stalled(settings: Settings, missed: float) -> bool:
     if not math.isfinite(missed):
         return True
     power = math.log(course.shortfall / missed) / math.log(done / course.begin)
-    if power < _LEAST_POWER:
+    if power < (_LEAST_POWER if settings.tolerance else _LEAST_POWER_BY_DEFAULT):
         return True
     return bool(settings.tolerance) and math.log(missed) / power > math.log(_HOPELESS * course.cap / done)
 
@@ -82,7 +83,8 @@ def _remedies(settings: Settings, causes: Collection[str], dim: int) -> dict[str
     leapt = settings.max_steps <= settings.course.leaps_until  # The next round takes single steps anyway.
     if "time_step" in causes and settings.substeps < _MOST_SUBSTEPS and not leapt:
         remedies["substeps"] = 2 * settings.substeps
-    if {"sampling", "magnified"} & set(causes) and _GROWTH * settings.group_size <= _LARGEST_GROUP:
+    largest = _LARGEST_GROUP if settings.tolerance else _LARGEST_GROUP // _GROWTH
+    if {"sampling", "magnified"} & set(causes) and _GROWTH * settings.group_size <= largest:
         remedies["group_size"] = _GROWTH * settings.group_size
         if _GROWTH * settings.num_particles * dim <= _MOST_NUMBERS:
             remedies["num_particles"] = _GROWTH * settings.num_particles

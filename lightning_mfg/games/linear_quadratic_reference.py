@@ -1,5 +1,6 @@
 """The exact solution of the linear-quadratic games, from the paper's ODEs."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,10 @@ class LinearQuadraticReference:
         lengths = squared_norm(self._plane).numpy()
 
         def target(t: float) -> np.ndarray:
-            return game.target_weights(torch.tensor([[t]], dtype=torch.float64))[0].numpy()
+            """As the game's `target_weights`, which through torch would take most of the time."""
+            direction = np.array([math.cos(2 * math.pi * t), math.sin(2 * math.pi * t)])
+            length = math.sqrt(lengths @ direction**2)
+            return direction * ((game.radius[0] + game.radius[1] * t) / length if length > 1e-6 else 0.0)
 
         def riccati(t: float, y: np.ndarray) -> list[float]:
             a, p, q = y[0], y[1], y[2:]

@@ -12,6 +12,7 @@ BLOCK = 25  # A round's length is a multiple of this.
 _DEFAULT_LENGTH, _LENGTH_AT_ONE_PERCENT, _SHORTEST, _LONGEST_FIRST = 500, 250, 125, 600
 _MANY_DIMENSIONS, _SHARE_IN_MANY = 200, 0.7  # There a batch holds many more numbers to learn from.
 _WARM_SHARE = 0.3
+CAREFUL_FACTOR = 3.5  # The first round is so much longer where doing nothing is a catastrophe.
 _ALL_LEAPS_UP_TO, _LEAPING_SHARE = 250, 0.4
 
 

@@ -17,7 +17,7 @@ from lightning_mfg.method.objective import Batch, Objective
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.residuals import aimed_noise, sign_noise
-from lightning_mfg.method.settings import Settings, without_neighbour
+from lightning_mfg.method.settings import Settings, with_careful_start, without_neighbour
 from lightning_mfg.method.survey.neighbour import start_from
 from lightning_mfg.method.survey.remeasure import remeasure
 from lightning_mfg.method.survey.start import start
@@ -90,6 +90,8 @@ class PolicyIteration:
         )
         if neighbour is not None and not start_from(neighbour, self.networks, self.buffer):
             self.buffer.adopt(without_neighbour(self.settings, self.game.state_dim))
+        if self.networks.layout.steered and not self.settings.course.inherited:
+            self.buffer.adopt(with_careful_start(self.settings))
 
     def batch_at(self, draw: Draw, exploring: bool = True, later: int = 0) -> Batch:
         """Training points at or beside the particles drawn, the noise of their steps, and the crowd."""

@@ -68,9 +68,9 @@ class Objective:
         z = tracked(batch.z, sloped)
         # Moving the two noises' end points apart tells their slopes apart, in the same backward pass.
         apart = torch.zeros_like(z).requires_grad_() if sloped and independent else None
-        # The best control's own slope in z does not move the residual, so the slopes leave it out.
+        # The best control's own slope in z does not move the residual. That of a first feedback does.
         with torch.set_grad_enabled("control" in stage or sloped):
-            u = networks.control(batch.t, batch.z, limit)
+            u = networks.control(batch.t, z if layout.steered else batch.z, limit)
         with torch.set_grad_enabled(stage != ("test",)), differentiated_twice(sloped):
             residuals, watched = self.residuals(batch, z, u, apart)
             residuals = residuals * self._weights(batch.t)

@@ -1,6 +1,7 @@
 """One optimizer and one schedule for each network."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch.optim import Optimizer, RMSprop
 from torch.optim.lr_scheduler import LambdaLR
@@ -11,8 +12,20 @@ from lightning_mfg.method.settings import Settings
 from lightning_mfg.method.soap import Soap
 
 _LONGEST_ROTATED_SIDE = 160
-# More would make the value lag, and the control swing about it.
-_MOMENTA = {"value": 0.75, "control": 0.5, "test": 0.75}
+
+
+class _Pace(NamedTuple):
+    """A share of the highest rates; the momenta of `NAMES`; and `Soap`'s memory and its refreshes."""
+
+    rate: float
+    momenta: tuple[float, float, float]
+    memory: int
+    refresh_every: int
+
+
+# Momentum makes the value lag, and the control swing about it, and the losses change too quickly for a long
+# memory. But where the dynamics are unstable, a brisk pace throws the crowd off.
+_BRISK, _CAREFUL = _Pace(1.0, (0.75, 0.4, 0.75), 10, 5), _Pace(0.6, (0.9, 0.9, 0.9), 100, 20)
 _FALL, _LAST_RATE = 1.5, 0.002  # The rates fall as this power of what is left of a round, to this share.
 _NEIGHBOUR_RATE = 0.3  # The whole rate would shake up what a neighbour has learnt.
 # Shares of a round. The control waits far longer than the others: following a value that is not yet learnt
@@ -20,7 +33,7 @@ _NEIGHBOUR_RATE = 0.3  # The whole rate would shake up what a neighbour has lear
 _WARM_UP, _CONTROL_WARM_UP = 0.015, {"structured": 0.1, "shaped": 0.4, "plain": 0.4}
 # A stabilising feedback is good already, and in a nonlinear game a careless step is a catastrophe.
 # A control of σ follows the value's curvature, which is learnt last. If that has the wrong sign, it runs off.
-_RISKY_RATE = 0.5
+_RISKY_RATE = 0.3
 _STEERED_RATE, _STEERED_WARM_UP = 0.1, 0.5
 
 
@@ -37,12 +50,16 @@ def make_optimizers(networks: Networks, settings: Settings) -> dict[str, Optimiz
             net, kind = getattr(networks, f"{name}_net"), None if ascends else networks.kind
             decays = net.decays(networks.scales) if kind == "shaped" else []
             separate = net.local_weights() if kind == "structured" else []
-            optimizers[name] = Soap(weights, rate, rotated, ascends, decays, _MOMENTA[name], separate)
+            optimizers[name] = Soap(weights, rate, rotated, ascends, decays, separate_rows=separate)
     return optimizers
 
 
 def _highest_rate(name: str, settings: Settings) -> float:
     return settings.test_learning_rate if name == "test" else settings.learning_rate
+
+
+def _pace(layout: Layout) -> _Pace:
+    return _CAREFUL if layout.steered else _BRISK
 
 
 def _share(name: str, layout: Layout, settings: Settings, iteration: int) -> float:
@@ -58,7 +75,7 @@ def _share(name: str, layout: Layout, settings: Settings, iteration: int) -> flo
         share = _RISKY_RATE * min(1, begun / _STEERED_WARM_UP)
     else:
         share = min(1, begun / _CONTROL_WARM_UP[settings.network])
-    share *= _NEIGHBOUR_RATE if settings.follows_neighbour else 1
+    share *= _pace(layout).rate * (_NEIGHBOUR_RATE if settings.follows_neighbour else 1)
     return share * (_LAST_RATE + (1 - _LAST_RATE) * (1 - done) ** _FALL)
 
 
@@ -80,6 +97,10 @@ def set_rates(schedules: list[LambdaLR], networks: Networks, settings: Settings,
     """Put the schedules at this iteration, with the settings' round and learning rates."""
     for name, schedule in zip(NAMES, schedules, strict=True):
         (group,), rate = schedule.optimizer.param_groups, _highest_rate(name, settings)
+        if isinstance(soap := schedule.optimizer, Soap):
+            pace = _pace(networks.layout)
+            soap.momentum = pace.momenta[NAMES.index(name)]
+            soap.memory, soap.refresh_every = pace.memory, pace.refresh_every
         share = _shares(name, networks.layout, settings)
         schedule.lr_lambdas = [share]
         schedule.base_lrs, schedule.last_epoch = [rate], iteration

@@ -5,7 +5,14 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, get_type_hints
 
-from lightning_mfg.method.course import MOST_ITERATIONS, Course, first_length, leaping, warm_length
+from lightning_mfg.method.course import (
+    CAREFUL_LENGTH,
+    MOST_ITERATIONS,
+    Course,
+    first_length,
+    leaping,
+    warm_length,
+)
 from lightning_mfg.problem.errors import InputError, require_choice, require_count, require_number
 from lightning_mfg.problem.game import Game
 
@@ -182,6 +189,13 @@ def without_neighbour(settings: Settings, dim: int) -> Settings:
         max_steps=end,
         course=Course(cap=cap, leaps_until=min(settings.course.leaps_until, 1) * leaping(end, 0)),
     )
+
+
+def with_careful_start(settings: Settings) -> Settings:
+    """Those of a run from nothing that finds its game unstable, before its first iteration."""
+    course = replace(settings.course, leaps_until=0)
+    end = min(course.cap, CAREFUL_LENGTH) if course.cap else settings.max_steps
+    return replace(settings, max_steps=end, course=course)
 
 
 def merged(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:

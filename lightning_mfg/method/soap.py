@@ -11,8 +11,6 @@ from torch import Tensor
 
 from lightning_mfg.problem.precision import full_precision
 
-_DECAY = 0.95  # Of the variances and the covariances. The losses change too quickly for a longer memory.
-_FIRST_REFRESHES, _REFRESH_EVERY = 10, 10
 _CLIP, _NORM_DECAY = 3.0, 0.95
 
 
@@ -26,6 +24,10 @@ class Soap(torch.optim.Optimizer):
         longest_side: A side of a matrix that is longer than this is not rotated. With 0 this is Adam.
         decays: Weights that decay, with their rate relative to the learning rate, which each step reads.
         momentum: Adam's β₁.
+
+    Attributes:
+        memory: The steps over which variances and covariances are averaged.
+        refresh_every: The steps between two refreshes of the bases. Up to the first, each step has one.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class Soap(torch.optim.Optimizer):
         super().__init__(params, {"lr": lr, "longest_side": longest_side, "maximize": maximize, "steps": 0})
         self.decays = [(weights, rate) for weights, rate in decays if weights]
         self.momentum, self.separate_rows = momentum, set(separate_rows)
+        self.memory, self.refresh_every = 100, 20
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -53,31 +56,29 @@ class Soap(torch.optim.Optimizer):
     def _step(self, group: dict[str, Any]) -> None:
         weights = [weight for weight in group["params"] if weight.grad is not None]
         steps = group["steps"] = group["steps"] + 1
-        states = [self.state[weight] for weight in weights]
+        states, keep = [self.state[weight] for weight in weights], 1 - 1 / self.memory
         if steps == 1:
             for weight, state in zip(weights, states, strict=True):
                 _start(state, weight, group["longest_side"], weight in self.separate_rows)
         gradients = _normalised([weight.grad for weight in weights], states[0], steps)
         momenta = [state["momentum"] for state in states]
         torch._foreach_lerp_(momenta, gradients, 1 - self.momentum)
-        _observe(states, gradients)
-        if steps <= _FIRST_REFRESHES or steps % _REFRESH_EVERY == 0:
+        _observe(states, gradients, keep)
+        if steps <= self.refresh_every or steps % self.refresh_every == 0:
             for state in states:
                 _refresh(state)
         variances = [state["variance"] for state in states]
         both = _rotated(states * 2, gradients + momenta)
         turned, turned_momenta = both[: len(states)], both[len(states) :]
-        torch._foreach_mul_(variances, _DECAY)
-        torch._foreach_addcmul_(variances, turned, turned, 1 - _DECAY)
+        torch._foreach_mul_(variances, keep)
+        torch._foreach_addcmul_(variances, turned, turned, 1 - keep)
         sizes = torch._foreach_sqrt(variances)
         torch._foreach_add_(sizes, 1e-8)
         ratios = torch._foreach_div(turned_momenta, sizes)
-        torch._foreach_clamp_max_(
-            ratios, limit := 3 * (1 - self.momentum**steps) / (1 - _DECAY**steps) ** 0.5
-        )
+        torch._foreach_clamp_max_(ratios, limit := 3 * (1 - self.momentum**steps) / (1 - keep**steps) ** 0.5)
         torch._foreach_clamp_min_(ratios, -limit)
         updates = _rotated(states, ratios, back=True)
-        rate = group["lr"] * (1 - _DECAY**steps) ** 0.5 / (1 - self.momentum**steps)
+        rate = group["lr"] * (1 - keep**steps) ** 0.5 / (1 - self.momentum**steps)
         for decaying, decay in self.decays:
             torch._foreach_mul_(decaying, 1 - group["lr"] * decay())
         torch._foreach_add_(weights, updates, alpha=rate if group["maximize"] else -rate)
@@ -110,7 +111,7 @@ def _columns(x: Tensor) -> Tensor:
     return x[:, None] if x.ndim == 1 else x
 
 
-def _observe(states: list[dict[str, Tensor]], gradients: list[Tensor]) -> None:
+def _observe(states: list[dict[str, Tensor]], gradients: list[Tensor], keep: float) -> None:
     covariances, lefts, rights = [], [], []
     for state, gradient in zip(states, gradients, strict=True):
         if "left" in state or "right" in state:
@@ -121,7 +122,7 @@ def _observe(states: list[dict[str, Tensor]], gradients: list[Tensor]) -> None:
                     lefts.append(left)
                     rights.append(right)
     if covariances:
-        torch._foreach_mul_(covariances, _DECAY)
+        torch._foreach_mul_(covariances, keep)
         torch._foreach_add_(covariances, list(_products(lefts, rights)))
 
 

@@ -71,6 +71,7 @@ class Picture(Figure):
         super().__init__(figsize=size, layout="constrained")
         FigureCanvasAgg(self)
         self._pixels: np.ndarray | None = None
+        self._png: bytes | None = None
 
     def draw(self, renderer: Any) -> None:
         with styled():
@@ -85,9 +86,11 @@ class Picture(Figure):
 
     def encoded(self) -> bytes:
         """The contents of the figure's file."""
-        file = io.BytesIO()
-        Image.fromarray(self.pixels()).quantize(256).save(file, "png")  # A palette halves the size.
-        return file.getvalue()
+        if self._png is None:
+            file = io.BytesIO()
+            Image.fromarray(self.pixels()).quantize(256).save(file, "png")  # A palette halves the size.
+            self._png = file.getvalue()
+        return self._png
 
     def _buffer(self) -> np.ndarray:
         assert isinstance(self.canvas, FigureCanvasAgg)

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.compat.proto.summary_pb2 import Summary
 
 from lightning_mfg.training.errors import writing
 
@@ -31,6 +32,12 @@ class RunLogger(TensorBoardLogger):
                 super().log_metrics(metrics, step)
             except ValueError as error:  # Lightning blames the value for whatever went wrong.
                 raise error.__cause__ or error from None
+
+    def log_png(self, tag: str, png: bytes, shape: tuple[int, ...], step: int) -> None:
+        """An image that is encoded already, which `add_image` would do again."""
+        image = Summary.Image(height=shape[0], width=shape[1], colorspace=3, encoded_image_string=png)
+        summary = Summary(value=[Summary.Value(tag=tag, image=image)])
+        self.experiment._get_file_writer().add_summary(summary, step)
 
     def save(self) -> None:
         """`config.yaml` says all that `hparams.yaml` would."""

@@ -48,7 +48,7 @@ HELP = {
     "trainer.profiler": "simple, advanced or pytorch: print where the time went. Default: none.",
     "trainer.log_every_n_steps": "Iterations between logged losses. Default: a 200th of max_steps, or 5.",
     "trainer.val_check_interval": "Iterations between scores, or a share of the run. Default: an eighth of "
-    "max_steps; 200 with a tolerance.",
+    "max_steps; 250 with a tolerance.",
     "trainer.limit_val_batches": "0 leaves out all scores but the last. Default: 1.",
     "trainer.num_sanity_val_steps": "Validations before training, for your callbacks alone. Default: 0.",
     "trainer.enable_checkpointing": "false saves only at the end and at a stop. Default: true.",

@@ -65,9 +65,7 @@ def solution_of(plan: Plan, *, python: bool, closing: bool = True) -> Solution:
         run.closing = closing
         if (folder := run.fit()) is None:
             return run.module.solution()
-    solution = files.open_run(folder, bodies=plan.bodies).own_solution(plan.game)
-    solution.folder = folder
-    return solution
+    return run.solution(folder / files.LAST)
 
 
 def _follow(plan: Plan, hardware: Hardware) -> None:
@@ -95,6 +93,7 @@ class Run:
 
     folder: Path
     closing = True
+    _solution: Solution | None = None
 
     def __init__(self, plan: Plan, hardware: Hardware, others: Followers, *, python: bool = False) -> None:
         """With `python`, advice names the arguments of `solve`, and else the flags."""
@@ -163,6 +162,13 @@ class Run:
                 self._write_metrics(metrics)
             self._close(metrics, saved.path, remarks)
             return self.folder
+
+    def solution(self, checkpoint: Path) -> Solution:
+        """Of the checkpoint that this run has scored. It is read once, for the report and for the caller."""
+        if self._solution is None:
+            self._solution = files.open_run(checkpoint, bodies=self.plan.bodies).own_solution(self.plan.game)
+            self._solution.folder = self.folder
+        return self._solution
 
     def _try_out(self) -> None:
         with self._joined():
@@ -284,15 +290,15 @@ class Run:
     def _report(self, metrics: dict[str, Any], checkpoint: Path, caveats: dict[str, str]) -> None:
         from lightning_mfg.report.page import write_report
 
-        solution = files.open_run(checkpoint, bodies=self.plan.bodies).own_solution(self.plan.game)
+        solution = self.solution(checkpoint)
         solution._caveats |= caveats
-        solution.metrics, solution.folder = metrics, self.folder
+        solution.metrics = dict(metrics)
         with writing(self.folder / files.REPORT):
             figures = write_report(solution, self.folder, reference=self.scores.reference)
         if self.trainer.loggers:
             for name, figure in figures.items():
-                self.logger.experiment.add_image(
-                    f"figures/{name}", figure.pixels(), metrics["iterations"], dataformats="HWC"
+                self.logger.log_png(
+                    f"figures/{name}", figure.encoded(), figure.pixels().shape, metrics["iterations"]
                 )
             self.logger.finalize("success")
 

@@ -31,14 +31,14 @@ from lightning_mfg.training.checkpoints.saved import open_checkpoint
 from lightning_mfg.training.run_state import RunState
 from lightning_mfg.training.stream import Stream
 
-_EPOCHS, _SHORTEST_EPOCH, _EPOCH_TO_A_TOLERANCE = 8, 10, 200
+_EPOCHS, _SHORTEST_EPOCH, _EPOCH_TO_A_TOLERANCE = 8, 10, 250
 
 
 class CrowdDataModule(LightningDataModule):
     """Owns the buffer of particles that stands for the crowd. Each rank holds a shard of it.
 
     Every iteration gets a batch from the buffer, and the buffer is refreshed after the iteration's steps. An
-    epoch is the stretch between two scores: the Trainer's `val_check_interval`; or else 200 iterations in a
+    epoch is the stretch between two scores: the Trainer's `val_check_interval`; or else 250 iterations in a
     run to a tolerance, and an eighth of any other.
 
     Args:

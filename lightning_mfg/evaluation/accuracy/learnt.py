@@ -36,7 +36,7 @@ class Learnt:
         game, scales, self.time_steps = self.game, solved.networks.scales, solved.settings.time_steps
         self.crowd = copy.copy(solved.crowd)
         self.crowd.partners = partners
-        n = min(_SURVEY_ROWS, rows_at_once(game.state_dim))
+        n = min(_SURVEY_ROWS, max(rows_at_once(game.state_dim) // 4, min(rows_at_once(game.state_dim), 256)))
         time_index = torch.arange(n, device=game.device) * self.time_steps // n
         self.t = time_index[:, None].to(game.dtype) * (game.horizon / self.time_steps)
         self.z = self.particles[time_index, torch.randint_like(time_index, self.particles.shape[1])]

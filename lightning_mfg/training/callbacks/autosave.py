@@ -15,7 +15,7 @@ from lightning_mfg.training.checkpoints.shards import STAGING, remove_folders
 from lightning_mfg.training.errors import FitError, NotFinite, Stopped
 
 SAVE_SECONDS = 240.0  # Leaves a minute of the five for the iteration that is under way.
-_SAVES, _LONGEST_TO_A_TOLERANCE = 10, 200
+_SAVES, _LONGEST_TO_A_TOLERANCE = 10, 250
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
 

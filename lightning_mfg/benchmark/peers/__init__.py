@@ -1,0 +1,1 @@
+"""`lightning-mfg benchmark --peers`: error against time, for this solver and for others."""

@@ -1,0 +1,110 @@
+"""Each solver's error against its time, on the same games and at the same points."""
+
+import contextlib
+import io
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import torch
+
+from lightning_mfg.api import solve
+from lightning_mfg.benchmark.cases import CASES
+from lightning_mfg.benchmark.peers.hjb import HanJentzenE
+from lightning_mfg.benchmark.peers.libraries import Answers, Control, mean_field_tools, mfglib
+from lightning_mfg.benchmark.runs import hardware
+from lightning_mfg.evaluation.estimate import own_stream
+from lightning_mfg.evaluation.grid import grid_reference
+from lightning_mfg.games import LQ2
+from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.game import Game
+from lightning_mfg.solution import Solution
+
+OURS, GRID = "lightning-mfg", "grid"
+GAMES: dict[str, tuple[str, Callable[[], Game]]] = {
+    **{name: (CASES[name].title, CASES[name].build) for name in ("systemic_risk", "lq2")},
+    "lq2_d2": ("LQ-2, d = 2", partial(LQ2, 2)),
+    "target_tracking": ("target tracking, d = 2", CASES["target_tracking"].build),
+    "hjb_d100": ("Han, Jentzen and E, d = 100", HanJentzenE),
+}
+# The modules that each needs. Without opt_einsum, MFGLib is many times slower than it should be.
+_NEEDS = {"mean-field-tools": ("mean_field_tools.deep_bsde",), "MFGLib": ("mfglib.alg", "opt_einsum")}
+_TOLERANCES = (3e-2, 1e-2, 3e-3)
+_GRID_POINTS, _TRUE_POINTS = {1: (17, 33, 65, 257), 2: (15, 21, 31, 45)}, 71
+_CHAIN_STATES, _TIMES, _STATES = (41, 81, 121), 100, 256
+
+
+def race(names: Sequence[str], **arguments: Any) -> dict[str, Any]:
+    """`arguments` go to each of our runs."""
+    missing = {peer: why for peer, modules in _NEEDS.items() if (why := _why_not(modules))}
+    _quietly(LQ2(), max_steps=2)  # The first run of a process pays for the imports.
+    games = []
+    for name in names:
+        title, build = GAMES[name]
+        print(f"Racing on {title} …", flush=True)
+        with own_stream(torch.device("cpu"), 8):
+            games.append({"game": name, "title": title, "answers": _on(build(), missing, arguments)})
+    return {"hardware": hardware(torch.get_num_threads()), "missing": missing, "games": games}
+
+
+def _why_not(modules: Sequence[str]) -> str | None:
+    try:
+        for module in modules:
+            import_module(module)
+    except ImportError as error:
+        return str(error)
+    return None
+
+
+def _quietly(game: Game, **arguments: Any) -> Solution:
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        return solve(
+            game, log_dir=folder, model={"report": False}, trainer={"accelerator": "cpu"}, **arguments
+        )
+
+
+def _on(game: Game, missing: dict[str, str], arguments: dict[str, Any]) -> list[dict[str, Any]]:
+    ours = []
+    for tolerance in _TOLERANCES:
+        began = time.perf_counter()
+        solution = _quietly(game, tolerance=tolerance, **arguments)
+        ours.append((time.perf_counter() - began, f"tolerance {tolerance:g}", solution))
+    # The errors are taken where the crowd goes, for which any good solution's particles will do.
+    exact = game.reference() or grid_reference(game, points=_TRUE_POINTS)
+    points = [
+        (t, solution.population(t)[:_STATES]) for t in (k / _TIMES * game.horizon for k in range(_TIMES))
+    ]
+    truth = torch.cat([exact.control(t, z) for t, z in points])
+
+    def error_of(control: Control) -> float:
+        return float((torch.cat([control(t, z) for t, z in points]) - truth).norm() / truth.norm())
+
+    def rows(solver: str, answers: Answers) -> list[dict[str, Any]]:
+        return [
+            {"solver": solver, "settings": settings, "seconds": seconds, "control_error": error_of(control)}
+            for seconds, settings, control in answers
+        ]
+
+    found = rows(OURS, ((seconds, settings, solution.control) for seconds, settings, solution in ours))
+    origin = torch.zeros(1, game.state_dim)
+    for row, (*_, solution) in zip(found, ours, strict=True):
+        row["value_at_origin"], row["exact_value_at_origin"] = (
+            float(x.value(0, origin)) for x in (solution, exact)
+        )
+    found += rows(GRID, _grids(game))
+    if game.state_dim == 1 and "mean-field-tools" not in missing:
+        found += rows("mean-field-tools", mean_field_tools(game))
+    if game.state_dim == 1 and "MFGLib" not in missing:
+        found += [row for states in _CHAIN_STATES for row in rows("MFGLib", mfglib(game, states))]
+    return found
+
+
+def _grids(game: Game) -> Answers:
+    for points in _GRID_POINTS.get(game.state_dim, ()):
+        began = time.perf_counter()
+        with contextlib.suppress(InputError):  # It knows when it is too coarse.
+            grid = grid_reference(game, points=points)
+            yield time.perf_counter() - began, f"{points} points an axis", grid.control
