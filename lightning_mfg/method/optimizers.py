@@ -27,7 +27,8 @@ class _Pace(NamedTuple):
 # memory. But where the dynamics are unstable, a brisk pace throws the crowd off.
 _BRISK, _CAREFUL = _Pace(1.0, (0.75, 0.4, 0.75), 10, 5), _Pace(0.6, (0.9, 0.9, 0.9), 100, 20)
 _FALL, _LAST_RATE = 1.5, 0.002  # The rates fall as this power of what is left of a round, to this share.
-_NEIGHBOUR_RATE = 0.3  # The whole rate would shake up what a neighbour has learnt.
+# The whole rate would shake up what a neighbour has learnt, or an earlier round.
+_NEIGHBOUR_RATE, _LATER_RATE = 0.3, 0.5
 # Shares of a round. The control waits far longer than the others: following a value that is not yet learnt
 # can throw the crowd off for good, above all where the dynamics are unstable.
 _WARM_UP, _CONTROL_WARM_UP = 0.015, {"structured": 0.1, "shaped": 0.4, "plain": 0.4}
@@ -75,7 +76,9 @@ def _share(name: str, layout: Layout, settings: Settings, iteration: int) -> flo
         share = _RISKY_RATE * min(1, begun / _STEERED_WARM_UP)
     else:
         share = min(1, begun / _CONTROL_WARM_UP[settings.network])
-    share *= _pace(layout).rate * (_NEIGHBOUR_RATE if settings.follows_neighbour else 1)
+    share *= _pace(layout).rate * (
+        _NEIGHBOUR_RATE if settings.follows_neighbour else _LATER_RATE if settings.course.begin else 1
+    )
     return share * (_LAST_RATE + (1 - _LAST_RATE) * (1 - done) ** _FALL)
 
 

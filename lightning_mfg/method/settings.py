@@ -6,10 +6,11 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, get_type_hints
 
 from lightning_mfg.method.course import (
-    CAREFUL_LENGTH,
+    CAREFUL_FACTOR,
     MOST_ITERATIONS,
     Course,
     first_length,
+    in_blocks,
     leaping,
     warm_length,
 )
@@ -194,7 +195,9 @@ def without_neighbour(settings: Settings, dim: int) -> Settings:
 def with_careful_start(settings: Settings) -> Settings:
     """Those of a run from nothing that finds its game unstable, before its first iteration."""
     course = replace(settings.course, leaps_until=0)
-    end = min(course.cap, CAREFUL_LENGTH) if course.cap else settings.max_steps
+    end = (
+        min(course.cap, in_blocks(CAREFUL_FACTOR * settings.max_steps)) if course.cap else settings.max_steps
+    )
     return replace(settings, max_steps=end, course=course)
 
 

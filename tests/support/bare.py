@@ -3,6 +3,7 @@
 import torch
 from torch.utils._python_dispatch import _disable_current_modes
 
+from lightning_mfg.evaluation.rounds import train_in_rounds
 from lightning_mfg.method.equilibrium import Equilibrium
 from lightning_mfg.method.iteration import PolicyIteration, make_buffer, train
 from lightning_mfg.method.networks.trio import Networks
@@ -29,5 +30,8 @@ def started(game, recipe="fast", *, seed=0, device="cpu", dtype=torch.float32, r
 
 def trained(game, recipe="fast", **given):
     method = started(game, recipe, **given)
-    train(method)
+    if method.settings.course.cap:
+        train_in_rounds(method, given)
+    else:
+        train(method)
     return Equilibrium(method.networks, method.buffer)

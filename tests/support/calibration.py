@@ -30,12 +30,11 @@ from lightning_mfg.evaluation.verdict import CHECKS, judge
 from lightning_mfg.games import BUILT_IN
 from lightning_mfg.games.published import PUBLISHED
 from lightning_mfg.method.ranks import ALONE
-from lightning_mfg.method.settings import resolve
 from lightning_mfg.training.peak_memory import peak_megabytes
 
 WRONG, RIGHT = 0.05, 0.01  # A run further off than the first must fail, and one within the second must pass.
 FACTOR, NEGLIGIBLE = 3, 3e-3  # An estimate is close if it is within the factor, or both are negligible.
-LENGTHS = (1, 0.2, 0.05)
+LENGTHS, LONG_RUN = (1, 0.2, 0.05), 1800
 STATES_PER_TIME = 512
 SHOOTING_TIMES, SHOOTING_STATES = 4, 8  # The quadcopter's answer takes seconds for each state.
 
@@ -128,6 +127,7 @@ def study(name, max_steps, seed):
     middle = time.process_time()
     verdict = judge(solved)
     spent = {
+        "iterations": solved.settings.max_steps,
         "training_seconds": middle - start,
         "verdict_seconds": time.process_time() - middle,
         "peak_memory_mb": peak_megabytes(solved.game.device, ALONE),
@@ -140,9 +140,9 @@ def read(path):
 
 
 def run(path, names, lengths, seeds, part):
-    """A length up to 1 is a share of the game's default, and a larger one a number of iterations."""
+    """Length 1 is the default run. Less is a share of 1,800 iterations, and more is their number."""
     wanted = [
-        (name, round(length * resolve("fast", GAMES[name]()).max_steps if length <= 1 else length), seed)
+        (name, None if length == 1 else round(length * LONG_RUN if length < 1 else length), seed)
         for name in names
         for length in lengths
         for seed in seeds
@@ -182,7 +182,7 @@ def row(line):
     )
     causes = [key.removeprefix("cause_") for key in line if key.startswith("cause_")]
     return (
-        f"{line['game']:<17}{line['max_steps']:>5}  {pairs}  "
+        f"{line['game']:<17}{line['iterations']:>5}  {pairs}  "
         f"{line['verdict_seconds']:4.1f} s / {line['training_seconds']:3.0f} s  "
         f"{'passes' if line['converged'] else 'fails'} {' '.join(causes)} {fault(line)}"
     ).rstrip()
