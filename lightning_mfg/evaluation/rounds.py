@@ -15,7 +15,8 @@ from lightning_mfg.method.settings import Settings, fitted_to_length
 _MARGIN = 1.5  # A round aims this far below the tolerance.
 # It is at most this many times as long as the run so far: more while a check costs much beside a round.
 _EARLY_GROWTH, _EARLY, _LATE_GROWTH = 2.5, 400, 1.25
-_NEARLY = 1.2  # A run that is within this factor of passing the verdict has not stalled.
+# A run that is within these factors of its tolerance, or of passing the verdict, has not stalled.
+_NEARLY_MET, _NEARLY_PASSED = 1.5, 1.2
 # Errors fall as a power of the iterations. Below this one they have stalled, once the run is this long. A run
 # that nobody asked for a tolerance goes on only while that pays well.
 _LEAST_POWER, _LEAST_POWER_BY_DEFAULT, _PATIENCE = 0.3, 0.75, 1000
@@ -38,7 +39,8 @@ def after_round(settings: Settings, verdict: Mapping[str, Any], dim: int, fixed:
     remedies = {key: x for key, x in _remedies(settings, blamed(verdict), dim).items() if key not in fixed}
     if missed <= 1 or done >= course.cap:
         return replace(settings, course=replace(course, outcome="met" if missed <= 1 else "capped"))
-    nearly = 1 < max(verdict[check.key] / check.limit for check in CHECKS) < _NEARLY
+    nearly = 1 < max(verdict[check.key] / check.limit for check in CHECKS) < _NEARLY_PASSED
+    nearly |= missed < _NEARLY_MET and settings.tolerance is None
     if not remedies and not nearly and _has_stalled(settings, missed):
         return replace(settings, course=replace(course, outcome="stalled"))
     most = _EARLY_GROWTH if done < _EARLY else _LATE_GROWTH

@@ -77,6 +77,9 @@ _ADVICE = {
 _OLD_ADVICE = (
     "Raise --trainer.max_steps. `lightning-mfg validate` estimates the errors and finds their cause."
 )
+_MORE_STEPS = (
+    r"Raise --trainer.max_steps. (If that does not help, )?|, and (raise )?--trainer.max_steps( with it)?"
+)
 _OUTCOMES = {
     "stalled": "The run stopped short of {}, since its estimates no longer fell quickly enough.",
     "capped": "The run stopped short of {}, at the most iterations that it may take. To go on, resume it "
@@ -149,6 +152,8 @@ def advice(metrics: Metrics) -> list[str]:
     aim = "its tolerance" if tolerance else f"the default tolerance of {100 * DEFAULT_TOLERANCE:g}%"
     more = "a larger --trainer.max_steps" if tolerance else "a --model.tolerance"
     ending = [text.format(aim, more) for outcome, text in _OUTCOMES.items() if metrics.get(outcome)]
+    if tolerance and metrics.get("stalled"):  # There `max_steps` is a cap that was not reached.
+        found = [re.sub(_MORE_STEPS, "", tip).replace(". raise", ". Raise") for tip in found]
     return ending + (found or [_OLD_ADVICE] * failed)
 
 

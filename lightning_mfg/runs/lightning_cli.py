@@ -138,7 +138,7 @@ class _Reader(MeanFieldCLI):
         return self.request
 
     def instantiate_classes(self) -> None:
-        self.trainer = None  # type: ignore[assignment]
+        vars(self).update(trainer=self, model=None, datamodule=None)  # Lightning looks for a `fit` there.
 
     def fit(self, **_: Any) -> None: ...
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 TABLE, FIGURE = "sweep.csv", "sweep.png"
 _FIGURES = ("cost", "cost_stderr", *(check.key for check in CHECKS), "converged", "iterations", "seconds")
 _COLUMNS = (*_FIGURES, "error", "folder")
-_USEFUL = 0.2  # A solution whose control is further off than this is no start for the next.
+_USEFUL = 2.0  # A control that is further off has diverged, and is a worse start than none.
 
 
 class Sweep:
@@ -103,14 +103,15 @@ def run_sweep(
         except Stopped:
             say("To go on with the sweep, start it again as before.")
             raise
-        except Exception as error:
-            failure = error
+        except Exception as raised:
+            failure = raised
         sweep.values.append(value)
         sweep.solutions.append(solution)
         sweep._errors.append(failure)
         say(f"[{index + 1}/{len(values)}] {_line(name, sweep._rows()[-1], sweep._name)}")
-        if solution and warm and (solution.metrics.get(CONTROL.key) or 0) < _USEFUL:
-            last = solution if solution.metrics.get(CONTROL.key) is not None else last
+        error = solution.metrics.get(CONTROL.key) if solution else None
+        if warm and error is not None and error < _USEFUL:
+            last = solution
         if any(sweep.solutions):
             files.write_text(sweep.folder / TABLE, sweep.table().to_csv(index=False))
     if not any(sweep.solutions):

@@ -21,7 +21,7 @@ def moved(game, control, iterations, **given):
 
 
 def test_leaps_renew_the_crowd_in_a_fifth_of_the_iterations_with_the_right_law_at_every_grid_time():
-    sizes = {"group_size": 4096, "num_particles": 101 * 4096}
+    sizes = {"group_size": 2048, "num_particles": 101 * 2048}
     buffer, t = moved(Walk(), lambda t, z: -z, 21, **sizes), torch.linspace(0, 1, 101).double()
     torch.testing.assert_close(buffer.means[:, 0], (-t).exp(), atol=3e-3, rtol=0)
     torch.testing.assert_close(buffer.front.var(1)[:, 0], 0.125 + 0.125 * (-2 * t).exp(), atol=0, rtol=0.1)
@@ -29,7 +29,7 @@ def test_leaps_renew_the_crowd_in_a_fifth_of_the_iterations_with_the_right_law_a
 
 def test_the_grid_times_within_a_leap_get_their_share_of_the_noise():
     game = Walk(sample_initial=lambda n: torch.zeros(n, 1))
-    buffer = moved(game, lambda t, z: 0 * z, 2, group_size=4096, num_particles=101 * 4096)
+    buffer = moved(game, lambda t, z: 0 * z, 2, group_size=2048, num_particles=101 * 2048)
     assert buffer.leap == 5
     assert buffer.front[1:6].var(1)[:, 0].tolist() == pytest.approx(
         [0.0025 * k for k in range(1, 6)], rel=0.1

@@ -58,7 +58,8 @@ def test_a_resume_is_bit_for_bit_in_any_round_and_as_the_buffer_grows(
             solve(tmp_path / "parts", Walk(), trainer=trainer, ckpt_path=path, **options)
         path = tmp_path / "parts/Walk/version_0"
         with pytest.warns(UserWarning, match="unfinished"):
-            assert mfg.load(path, Walk()).metrics["iterations"] == stop
+            done = mfg.load(path, Walk()).metrics["iterations"]
+        assert stop <= done <= stop + 6 * (devices - 1)  # Ranks look for a signal only now and then.
     parts = mfg.solve(Walk(), ckpt_path=path, trainer={"devices": devices}, model={"report": False})
     assert_same_run(whole.folder, parts.folder)
     assert all(parts.metrics[check.key] == whole.metrics[check.key] for check in CHECKS)

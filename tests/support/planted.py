@@ -20,6 +20,7 @@ class Planted:
     def __init__(self, game, value, control, *, agents=1024, dtype=torch.float32, **settings):
         self.game, self.settings = PlacedGame(game, dtype=dtype), resolve("fast", game, **settings)
         self._value, self._control = value, control
+        self.move_length = game.horizon / self.settings.time_steps
         partners = EXPECT_FACTOR * self.settings.partners
         with own_stream(self.game.device, 0):
             crowd, paths = simulate_crowd(self.game, self.control, agents, self.settings.time_steps, partners)

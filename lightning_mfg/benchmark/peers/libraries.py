@@ -1,7 +1,7 @@
 """Two libraries from PyPI, set to work on a game of one dimension whose crowd acts through its mean.
 
 Each gives its answer after every iteration, so the best of them counts, and no time goes into checking it.
-The settings are the best of those that docs/speed.md lists.
+docs/speed.md describes the settings.
 """
 
 import contextlib
@@ -29,7 +29,7 @@ def _crowd(game: PlacedGame, means: Tensor) -> TabulatedCrowd:
 
 
 def mean_field_tools(
-    original: Game, paths: int = 8192, steps: int = 100, rounds: int = 10, rate: float = 5e-3, batch: int = 64
+    original: Game, paths: int = 8192, steps: int = 100, rounds: int = 12, rate: float = 5e-3, batch: int = 32
 ) -> Answers:
     """Picard iterations on Pontryagin's system, for a drift of u + b(t, z) and a cost of u² / 2 + …."""
     from mean_field_tools.deep_bsde.filtration import Filtration
@@ -70,7 +70,7 @@ def mean_field_tools(
     sigma = float(game.diffusion(times[:1], starts[0], starts[0], _crowd(game, torch.zeros(2, 1))))
     forward = NumericalForwardSDE(state, starts, drift, lambda _: torch.full_like(state.time_process, sigma))
     backward = BackwardSDE(final, state, ["time_process", "forward_process"], driver)
-    # Its default keeps the rate high to the end, which leaves several times the error.
+    # The rate falls to a fiftieth, so that the last iterations average the noise away.
     falling = {
         "scheduler_params": {"step_size": 1, "gamma": 0.02 ** (1 / (300 * rounds))},
         "warm_start": True,
@@ -98,7 +98,7 @@ def mean_field_tools(
         began = time.perf_counter()
 
 
-def mfglib(original: Game, states: int, rate: float = 1.0, iterations: int = 40) -> Answers:
+def mfglib(original: Game, states: int, rate: float = 0.3, iterations: int = 30) -> Answers:
     """Online mirror descent on a chain whose steps have the game's mean and variance."""
     from mfglib.alg import OnlineMirrorDescent
     from mfglib.env import Environment

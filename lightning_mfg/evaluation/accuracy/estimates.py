@@ -63,7 +63,9 @@ class Assessment:
         self.timeline = Timeline(
             learnt, sampled_indices(learnt, budget.times), budget.steps, budget.most_steps, smoothness.rough
         )
-        work = self.timeline.steps / budget.steps * (1 + learnt.controls_noise + 3 * learnt.pairs_in_value)
+        work = max(1, self.timeline.steps / (budget.steps * budget.samples)) * (
+            1 + learnt.controls_noise + 3 * learnt.pairs_in_value
+        )
         work *= max(1, len(self.timeline.time_indices) / budget.times)
         budget = with_more_work(budget, work * math.sqrt(smoothness.noises / 2))
         self.partner_bias = partner_bias(learnt)

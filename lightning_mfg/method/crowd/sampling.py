@@ -10,6 +10,7 @@ from lightning_mfg.problem.placed import PlacedGame
 _SORTED_COMPONENTS, _MOST_DRAWS = 16, 16
 _LARGEST_CELL = 64
 _EXCHANGE_EVERY = 17  # Odd, because starts that are a power of two apart lie in one corner of the law.
+_MOST_EXCHANGES = 64  # Each looks through the whole draw.
 _POOL_NUMBERS, _CENSUS_NUMBERS, _LEAST_CENSUS = 2**23, 2**20, 2**15
 
 
@@ -56,7 +57,8 @@ def _recentred(starts: Tensor, states: Tensor, mean: Tensor, spread: Tensor) -> 
 
     That works where the law lies along a few directions. In any other a start's nearest state is itself.
     """
-    points, rows = (states - mean) / spread, range(0, len(starts), _EXCHANGE_EVERY)
+    every = max(_EXCHANGE_EVERY, len(starts) // _MOST_EXCHANGES | 1)
+    points, rows = (states - mean) / spread, range(0, len(starts), every)
     lengths, error = points.square().sum(1), (starts - mean).sum(0) / spread
     for done, row in enumerate(rows):
         rest = error - (starts[row] - mean) / spread
