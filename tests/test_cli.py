@@ -2,7 +2,6 @@ import json
 import re
 import shlex
 import sys
-from dataclasses import fields
 from importlib.metadata import version
 
 import pytest
@@ -15,7 +14,7 @@ from stock import script
 
 import lightning_mfg as mfg
 from lightning_mfg.games.published import PUBLISHED, published_row
-from lightning_mfg.method.settings import Settings, flag
+from lightning_mfg.method.settings import TYPES, flag
 
 NAMES = ["lq1", "lq2", "lq3", "lq1_d1000", "lq2_d1000", "lq3_d1000", "lq1_d10000"]
 NAMES += ["systemic_risk", "target_tracking", "barrier"]
@@ -178,7 +177,7 @@ def test_every_setting_is_a_flag(capsys):
     with pytest.raises(SystemExit, match="0"):
         cli("fit", "--help")
     text = capsys.readouterr().out
-    assert all(f"--{flag(field.name)} " in text for field in fields(Settings))
+    assert all(f"--{flag(name)} " in text for name in TYPES)
 
 
 @pytest.mark.parametrize("command", ["fit", "validate", "report", "benchmark"])

@@ -3,21 +3,21 @@
 import torch
 from torch import Tensor
 
-from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.residuals import block_size
 
 _OUTLIER = 8.0  # In mean sizes of its column. An entry of a gradient counts for no more than this.
 
 
-def weak_loss(tests: Tensor, residual: Tensor, ranks: Ranks = ALONE) -> Tensor:
-    """|E ρR|² / r, for test functions (n, r) and a residual (n,).
+def half_means(tests: Tensor, residual: Tensor) -> Tensor:
+    """E ρR over each half of a batch, (2, r), for test functions (n, r) and a residual (n,)."""
+    return (tests * residual[:, None]).unflatten(0, (2, -1)).mean(1)
 
-    It is the product of two half-batches' means, which unlike one mean's square has no bias.
-    """
-    local = (tests * residual[:, None]).unflatten(0, (2, -1)).mean(1)
+
+def weak_loss(halves: Tensor, of_all_ranks: Tensor | None = None) -> Tensor:
+    """|E ρR|² / r, as the product of two half-batches' means, which unlike one mean's square has no bias."""
     # With the value of the global means and the gradient of the local ones, the mean of the ranks'
     # gradients is the gradient of the whole batch's loss.
-    first, second = local if ranks.size == 1 else local + (ranks.mean([local])[0] - local.detach())
+    first, second = halves if of_all_ranks is None else halves + (of_all_ranks - halves.detach())
     return (first * second).mean()
 
 

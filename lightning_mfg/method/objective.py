@@ -7,11 +7,17 @@ from torch import Tensor
 
 from lightning_mfg.method.crowd.buffer import Draw, ParticleBuffer
 from lightning_mfg.method.exploration import DomainGuard
-from lightning_mfg.method.losses import pointwise_loss, slope_loss, weak_loss, within_blocks, without_outliers
+from lightning_mfg.method.losses import (
+    half_means,
+    pointwise_loss,
+    slope_loss,
+    weak_loss,
+    within_blocks,
+    without_outliers,
+)
 from lightning_mfg.method.networks.activation import differentiated_twice
 from lightning_mfg.method.networks.scales import tracked
 from lightning_mfg.method.networks.trio import Networks
-from lightning_mfg.method.ranks import ALONE
 from lightning_mfg.method.residuals import Coefficients, coefficients, euler_residual, mirrored_residual
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.population import Crowd
@@ -37,6 +43,11 @@ class Batch:
     z: Tensor
     noise: Tensor
     crowd: Crowd
+
+
+def _balance(residuals: Tensor, slopes: Tensor) -> Tensor:
+    """From their mean sizes: below 1 where R has fine ripples, whose slopes would hide its broad errors."""
+    return (_BALANCE * residuals / slopes.clamp_min(1e-30)).square().clamp_max(1)
 
 
 class Objective:
@@ -82,9 +93,13 @@ class Objective:
         cleared = residuals if clearance is None else residuals * clearance.sqrt()
         within = within_blocks(cleared, _LOCAL_COMMON_WEIGHT if local else _COMMON_WEIGHT)
         tested = (within if networks.time_offset else residuals).mean(0)
-        # A rank's own rows give no bias. All ranks' give less noise, which counts where this loss is alone.
-        ranks = ALONE if settings.pointwise_weight else self.buffer.ranks
-        losses["test"] = weak_loss(networks.test(batch.t, batch.z), tested, ranks)
+        halves, ranks, sizes = half_means(networks.test(batch.t, batch.z), tested), self.buffer.ranks, []
+        if sloped:
+            slopes, push = self._slopes(residuals, z, u, apart)
+            slopes = slopes if clearance is None else slopes * clearance[:, None]
+            sizes = [] if local else [x.detach().nan_to_num(0, 0, 0).abs().mean() for x in (within, slopes)]
+        shared, *sizes = ranks.mean([halves, *sizes])  # All that the losses need, in one collective.
+        losses["test"] = weak_loss(halves, shared if ranks.size > 1 else None)
         terms = [settings.weak_weight * losses["test"]]
         if settings.pointwise_weight:
             terms.append(settings.pointwise_weight * pointwise_loss(within, independent))
@@ -93,9 +108,7 @@ class Objective:
         if "value" in stage and layout.rough_terminal:
             terms.append(_TERMINAL_WEIGHT * self._terminal_loss(batch))
         if sloped:
-            slopes, push = self._slopes(residuals, z, u, apart)
-            slopes = slopes if clearance is None else slopes * clearance[:, None]
-            weight = settings.slope_weight * (1 if local else self._balance(within, slopes))
+            weight = settings.slope_weight * (1 if local else _balance(*sizes))
             terms.append(weight * slope_loss(slopes))
             # The control's gradient is at hand, and need not go through the value again.
             push = self._charged(push, u, done) if layout.flat else push
@@ -162,11 +175,6 @@ class Objective:
             )
         slopes = torch.stack([slope + noise[0], slope - noise[0]]) if noise else slope[None]
         return slopes * (scales.state * (scales.value / frame.slope)), push.detach()
-
-    def _balance(self, residuals: Tensor, slopes: Tensor) -> Tensor:
-        """Below 1 where the residual has fine ripples, whose slopes would hide its broad errors."""
-        sizes = [x.detach().nan_to_num(0, 0, 0).abs().mean() for x in (residuals, slopes)]
-        return (_BALANCE * sizes[0] / sizes[1].clamp_min(1e-30)).square().clamp_max(1)
 
     def _charged(self, push: Tensor, u: Tensor, done: float) -> Tensor:
         """The control's gradient with a small, falling cost of moving, without which u would wander."""

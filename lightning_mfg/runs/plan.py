@@ -155,7 +155,7 @@ def _new(game: Game | GameSpec, given: dict[str, Any]) -> Plan:
         start = open_run(start, "model.start") if isinstance(start, str | os.PathLike) else start
         neighbour = Neighbour.of(start, require_game(game))
         settings = neighbour.resolve(recipe, game, precision, _settings_in(given))
-        given |= {"model.start": os.fspath(neighbour.path)} if neighbour.path else {}
+        given["model.start"] = os.fspath(neighbour.path) if neighbour.path else neighbour
     return Plan(game, settings, given, bodies_in(given, given["seed_everything"]), neighbour=neighbour)
 
 

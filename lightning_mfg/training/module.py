@@ -254,7 +254,7 @@ class MeanFieldModule(LightningModule):
 
     def on_fit_start(self) -> None:
         if not self.trainer.ckpt_path:
-            self.state.iterations = self.trainer.global_step
+            self.state.count_from(self.trainer.global_step)
         self._start()
         if self.state.precision_is_new:
             require_resolvable(self.networks, self.state.settings)

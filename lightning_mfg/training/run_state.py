@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -105,6 +105,13 @@ class RunState:
         if self.neighbour:
             return self.neighbour.resolve(self.recipe, self.game, precision, given)
         return resolve(self.recipe, self.game, precision=precision, **given)
+
+    def count_from(self, iterations: int) -> None:
+        """A new Trainer counts from 0, so the module's rounds so far become one new round."""
+        if iterations < self.iterations:
+            course = replace(self.settings.course, begin=0, shortfall=0.0, outcome="")
+            self.settings = replace(self.settings, course=course)
+        self.iterations = iterations
 
     def advance(self, losses: dict[str, Tensor]) -> None:
         self.iterations, self.losses = self.iterations + 1, losses

@@ -14,7 +14,7 @@ from toys import TINY, Walk, iterate, shake, tiny
 import lightning_mfg as mfg
 from lightning_mfg.games import BUILT_IN
 from lightning_mfg.method.iteration import FAULTS, PolicyIteration, train
-from lightning_mfg.method.losses import pointwise_loss, slope_loss, weak_loss
+from lightning_mfg.method.losses import half_means, pointwise_loss, slope_loss, weak_loss
 from lightning_mfg.method.networks.trio import NAMES
 from lightning_mfg.method.optimizers import make_optimizers
 from lightning_mfg.method.settings import RECIPES
@@ -106,7 +106,7 @@ def test_two_half_batch_loss_and_its_gradient_are_unbiased():
     tests, residual = torch.randn(3, 5).double(), torch.randn(3).double().requires_grad_()
     truth = (tests * residual[:, None]).mean(0).square().mean()
     batches = [list(rows) for rows in itertools.product(range(3), repeat=4)]
-    expected = torch.stack([weak_loss(tests[rows], residual[rows]) for rows in batches]).mean()
+    expected = torch.stack([weak_loss(half_means(tests[rows], residual[rows])) for rows in batches]).mean()
     torch.testing.assert_close(expected, truth)
     torch.testing.assert_close(torch.autograd.grad(expected, residual), torch.autograd.grad(truth, residual))
     one_mean = torch.stack([(tests[rows] * residual[rows, None]).mean(0).square().mean() for rows in batches])
@@ -118,7 +118,7 @@ def test_half_batches_that_a_buffer_draws_give_an_unbiased_loss(recipe):
     buffer = tiny(Walk(), recipe, num_particles=2000, batch_size=4).buffer
     draws = [buffer.draw() for _ in range(3000)]
     points = torch.stack([torch.stack([draw.z[:, 0] - 1, draw.time_index - 2], 1) for draw in draws])
-    losses = torch.stack([weak_loss(batch, torch.ones(4)) for batch in points])
+    losses = torch.stack([weak_loss(half_means(batch, torch.ones(4))) for batch in points])
     truth, error = points.mean((0, 1)).square().mean(), losses.std() / len(losses) ** 0.5
     assert abs(losses.mean() - truth) < 4 * error < points.mean(1).square().mean() - truth
 

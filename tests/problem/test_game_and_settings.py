@@ -13,7 +13,7 @@ from toys import Walk
 
 import lightning_mfg as mfg
 from lightning_mfg.games import BUILT_IN
-from lightning_mfg.method.settings import RECIPES, Settings, flag, resolve
+from lightning_mfg.method.settings import RECIPES, TYPES, flag, resolve
 from lightning_mfg.problem.game import arguments_of
 
 
@@ -124,7 +124,7 @@ def test_batch_follows_a_buffer_that_is_given_alone(recipe, particles):
     assert 2 <= resolve(recipe, Walk(), num_particles=particles).batch_size <= particles
 
 
-@pytest.mark.parametrize("name", [field.name for field in dataclasses.fields(Settings)])
+@pytest.mark.parametrize("name", TYPES)
 def test_every_setting_refuses_nonsense_in_one_line_that_names_its_key(name):
     for value in (-1, math.nan, "many", [1]):
         with pytest.raises(mfg.InputError, match=rf"\A{flag(name)} is [^\n]*: set it to [^\n]*\Z"):

@@ -101,3 +101,6 @@ def test_a_stock_trainer_takes_the_rounds_that_solve_does(tmp_path, short_rounds
     z = torch.linspace(-1, 1, 5)[:, None]
     assert torch.equal(module.solution().control(0.3, z), ours.control(0.3, z))
     assert module.solution().metrics["converged"] is False
+    again = L.Trainer(max_steps=50, accelerator="cpu", **quiet)
+    again.fit(module, datamodule=mfg.CrowdDataModule(game, **DATA))
+    assert again.global_step == 50 and module.solution().control(0.3, z).isfinite().all()

@@ -13,7 +13,7 @@ from running import Walk, last, refusal, solve
 
 import lightning_mfg as mfg
 from lightning_mfg.method import settings as recipes
-from lightning_mfg.method.soap import _VARIANCE_DECAY
+from lightning_mfg.method.optimizers import _BRISK
 
 with_fixtures = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
@@ -50,7 +50,7 @@ def test_a_checkpoint_of_each_format_still_opens_and_resumes(name, tmp_path):
         return
     for before, after in zip(old, new, strict=True):
         for index, state in before["state"].items():
-            kept = _VARIANCE_DECAY**2 * state["variance"].sum()
+            kept = (1 - 1 / _BRISK.memory) ** 2 * state["variance"].sum()
             assert after["state"][index]["variance"].sum() >= 0.999 * kept
 
 

@@ -5,7 +5,6 @@ import inspect
 import pickle
 import signal
 from collections import Counter
-from dataclasses import fields
 
 import lightning as L
 import numpy as np
@@ -29,7 +28,7 @@ from stock import fit, parts, script, trainer_in
 import lightning_mfg as mfg
 from lightning_mfg.evaluation.scores import score
 from lightning_mfg.games.published import PUBLISHED
-from lightning_mfg.method.settings import Settings
+from lightning_mfg.method.settings import TYPES
 from lightning_mfg.training.arguments import require_supported
 
 
@@ -361,7 +360,7 @@ def test_a_number_that_is_not_finite_ends_the_fit_and_is_never_saved(tmp_path):
 
 def test_the_arguments_are_the_settings():
     arguments = [inspect.signature(x).parameters for x in (mfg.MeanFieldModule, mfg.CrowdDataModule)]
-    assert all(sum(x.name in each for each in arguments) == (x.name != "max_steps") for x in fields(Settings))
+    assert all(sum(name in each for each in arguments) == (name != "max_steps") for name in TYPES)
     assert_identical(dict(parts(width=np.int64(4), depth=2.0)[0].hparams)["width"], 4, "width")
 
 
