@@ -45,13 +45,13 @@ def first_length(tolerance: float | None, dim: int) -> int:
     )
 
 
-def leaping(length: int, inherited: int) -> int:
+def leaping(length: int) -> int:
     """For how long the particles leap, in a run whose first round has this length.
 
     With single steps, the crowd takes N iterations to follow the control. A short run cannot wait for that,
     and is not accurate enough to notice the bias of longer steps. A longer one has time to lose that bias.
     """
-    if max(length, inherited) <= _ALL_LEAPS_UP_TO:
+    if length <= _ALL_LEAPS_UP_TO:
         return length
     return min(_ALL_LEAPS_UP_TO, round(_LEAPING_SHARE * length))
 

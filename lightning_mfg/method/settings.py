@@ -172,7 +172,7 @@ def resolve(
         cap = end or (MOST_ITERATIONS if tolerance else base.max_steps)
         end = min(cap, warm_length(inherited) if inherited else first_length(tolerance, dim))
     end = end or base.max_steps
-    course = Course(cap=cap, inherited=inherited, leaps_until=leaping(end, inherited))
+    course = Course(cap=cap, inherited=inherited, leaps_until=leaping(end))
     base = fitted_to_length(replace(base, max_steps=end, course=course), dim)
     if "num_particles" in given and "batch_size" not in given:
         particles = require_count("data.num_particles", given["num_particles"], 2)
@@ -188,7 +188,7 @@ def without_neighbour(settings: Settings, dim: int) -> Settings:
     return replace(
         settings,
         max_steps=end,
-        course=Course(cap=cap, leaps_until=min(settings.course.leaps_until, 1) * leaping(end, 0)),
+        course=Course(cap=cap, leaps_until=leaping(end) if settings.course.leaps_until else 0),
     )
 
 
