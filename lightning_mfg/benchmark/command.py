@@ -104,8 +104,8 @@ def main(argv: list[str]) -> int:
             comparison = compare(options.against, games, seeds, at_once)
             _publish(out, "versions", comparison, comparison_table(comparison))
         if options.peers is not None:
-            found = race.race(options.peers or list(race.GAMES))
-            _publish(out, "peers", found, results.table(found), results.plot)
+            for found in race.race(options.peers or list(race.GAMES)):
+                _publish(out, "peers", found, results.table(found), results.plot)
         return 0
     with locked(out):
         _require_same_flags(out, flags)

@@ -20,6 +20,7 @@ _NEARLY_MET, _NEARLY_PASSED = 1.5, 1.2
 # Errors fall as a power of the iterations. Below this one they have stalled, once the run is this long. A run
 # that nobody asked for a tolerance goes on only while that pays well.
 _LEAST_POWER, _LEAST_POWER_BY_DEFAULT, _PATIENCE = 0.3, 0.75, 1000
+_MOST_MOVED = 2**15  # Numbers in a group. With more, the move would be nearly all of an iteration.
 _HOPELESS = 10  # They have also stalled if, at their power, they need this many times the cap.
 _GROWTH, _LARGEST_GROUP, _MOST_NUMBERS, _MOST_PARTNERS, _MOST_SUBSTEPS = 4, 256, 2**25, 512, 4
 
@@ -82,11 +83,14 @@ def _remedies(settings: Settings, causes: Collection[str], dim: int) -> dict[str
     remedies: dict[str, Any] = {}
     if "partners" in causes and settings.partners < _MOST_PARTNERS:
         remedies["partners"] = min(_GROWTH * settings.partners, _MOST_PARTNERS)
-    leapt = settings.max_steps <= settings.course.leaps_until  # The next round takes single steps anyway.
+    leapt = (
+        settings.max_steps <= settings.course.leaps_until
+    )  # Then the leaps may be the cause, and they end.
     if "time_step" in causes and settings.substeps < _MOST_SUBSTEPS and not leapt:
         remedies["substeps"] = 2 * settings.substeps
     largest = _LARGEST_GROUP if settings.tolerance else _LARGEST_GROUP // _GROWTH
-    if {"sampling", "magnified"} & set(causes) and _GROWTH * settings.group_size <= largest:
+    largest = min(largest, _MOST_MOVED // dim)
+    if {"sampling", "magnified"} & set(causes) and _GROWTH * settings.group_size <= largest and not leapt:
         remedies["group_size"] = _GROWTH * settings.group_size
         if _GROWTH * settings.num_particles * dim <= _MOST_NUMBERS:
             remedies["num_particles"] = _GROWTH * settings.num_particles

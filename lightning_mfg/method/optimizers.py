@@ -26,6 +26,7 @@ class _Pace(NamedTuple):
 # Momentum makes the value lag, and the control swing about it, and the losses change too quickly for a long
 # memory. But where the dynamics are unstable, a brisk pace throws the crowd off.
 _BRISK, _CAREFUL = _Pace(1.0, (0.75, 0.4, 0.75), 10, 5), _Pace(0.6, (0.9, 0.9, 0.9), 100, 20)
+_STEADY = _Pace(1.0, (0.75, 0.5, 0.75), 20, 10)  # Where many dimensions count, a gradient is noisier.
 _FALL, _LAST_RATE = 1.5, 0.002  # The rates fall as this power of what is left of a round, to this share.
 # The whole rate would shake up what a neighbour has learnt, or an earlier round.
 _NEIGHBOUR_RATE, _LATER_RATE = 0.3, 0.5
@@ -59,8 +60,10 @@ def _highest_rate(name: str, settings: Settings) -> float:
     return settings.test_learning_rate if name == "test" else settings.learning_rate
 
 
-def _pace(layout: Layout) -> _Pace:
-    return _CAREFUL if layout.steered else _BRISK
+def _pace(networks: Networks) -> _Pace:
+    if networks.layout.steered:
+        return _CAREFUL
+    return _STEADY if networks.frame and not networks.frame.few else _BRISK
 
 
 def _share(name: str, layout: Layout, settings: Settings, iteration: int) -> float:
@@ -76,15 +79,15 @@ def _share(name: str, layout: Layout, settings: Settings, iteration: int) -> flo
         share = _RISKY_RATE * min(1, begun / _STEERED_WARM_UP)
     else:
         share = min(1, begun / _CONTROL_WARM_UP[settings.network])
-    share *= _pace(layout).rate * (
-        _NEIGHBOUR_RATE if settings.follows_neighbour else _LATER_RATE if settings.course.begin else 1
-    )
+    share *= _NEIGHBOUR_RATE if settings.follows_neighbour else _LATER_RATE if settings.course.begin else 1
+
     return share * (_LAST_RATE + (1 - _LAST_RATE) * (1 - done) ** _FALL)
 
 
-def _shares(name: str, layout: Layout, settings: Settings) -> Callable[[int], float]:
+def _shares(name: str, networks: Networks, settings: Settings) -> Callable[[int], float]:
     """A plain function, since a schedule would save any other kind of callable with its state."""
-    return lambda iteration: _share(name, layout, settings, iteration)
+    layout, rate = networks.layout, _pace(networks).rate
+    return lambda iteration: rate * _share(name, layout, settings, iteration)
 
 
 def make_schedules(
@@ -101,10 +104,10 @@ def set_rates(schedules: list[LambdaLR], networks: Networks, settings: Settings,
     for name, schedule in zip(NAMES, schedules, strict=True):
         (group,), rate = schedule.optimizer.param_groups, _highest_rate(name, settings)
         if isinstance(soap := schedule.optimizer, Soap):
-            pace = _pace(networks.layout)
+            pace = _pace(networks)
             soap.momentum = pace.momenta[NAMES.index(name)]
             soap.memory, soap.refresh_every = pace.memory, pace.refresh_every
-        share = _shares(name, networks.layout, settings)
+        share = _shares(name, networks, settings)
         schedule.lr_lambdas = [share]
         schedule.base_lrs, schedule.last_epoch = [rate], iteration
         group["initial_lr"], group["lr"] = rate, rate * share(iteration)

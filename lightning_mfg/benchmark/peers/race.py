@@ -4,7 +4,7 @@ import contextlib
 import io
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -32,13 +32,13 @@ GAMES: dict[str, tuple[str, Callable[[], Game]]] = {
 }
 # The modules that each needs. Without opt_einsum, MFGLib is many times slower than it should be.
 _NEEDS = {"mean-field-tools": ("mean_field_tools.deep_bsde",), "MFGLib": ("mfglib.alg", "opt_einsum")}
-_TOLERANCES = (3e-2, 1e-2, 3e-3)
+_TOLERANCES, _MOST_ITERATIONS = (3e-2, 1e-2), 1200
 _GRID_POINTS, _TRUE_POINTS = {1: (17, 33, 65, 257), 2: (15, 21, 31)}, 61
 _CHAIN_STATES, _TIMES, _STATES = (41, 81, 121), 100, 256
 
 
-def race(names: Sequence[str], **arguments: Any) -> dict[str, Any]:
-    """`arguments` go to each of our runs."""
+def race(names: Sequence[str]) -> Iterator[dict[str, Any]]:
+    """The results so far, after each game."""
     missing = {peer: why for peer, modules in _NEEDS.items() if (why := _why_not(modules))}
     _quietly(LQ2(), max_steps=2)  # The first run of a process pays for the imports.
     games = []
@@ -46,8 +46,8 @@ def race(names: Sequence[str], **arguments: Any) -> dict[str, Any]:
         title, build = GAMES[name]
         print(f"Racing on {title} …", flush=True)
         with own_stream(torch.device("cpu"), 8):
-            games.append({"game": name, "title": title, "answers": _on(build(), missing, arguments)})
-    return {"hardware": hardware(torch.get_num_threads()), "missing": missing, "games": games}
+            games.append({"game": name, "title": title, "answers": _on(build(), missing)})
+        yield {"hardware": hardware(torch.get_num_threads()), "missing": missing, "games": games}
 
 
 def _why_not(modules: Sequence[str]) -> str | None:
@@ -66,11 +66,11 @@ def _quietly(game: Game, **arguments: Any) -> Solution:
         )
 
 
-def _on(game: Game, missing: dict[str, str], arguments: dict[str, Any]) -> list[dict[str, Any]]:
+def _on(game: Game, missing: dict[str, str]) -> list[dict[str, Any]]:
     ours = []
     for tolerance in _TOLERANCES:
         began = time.perf_counter()
-        solution = _quietly(game, tolerance=tolerance, **arguments)
+        solution = _quietly(game, tolerance=tolerance, max_steps=_MOST_ITERATIONS)
         ours.append((time.perf_counter() - began, f"tolerance {tolerance:g}", solution))
     # The errors are taken where the crowd goes, for which any good solution's particles will do.
     exact = game.reference() or grid_reference(game, points=_TRUE_POINTS)

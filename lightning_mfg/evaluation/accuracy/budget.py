@@ -72,7 +72,9 @@ def budget_for(settings: Settings, dim: int, rough: bool = False) -> Budget:
         else 1,
         agents=max(_FEWEST_AGENTS, 2 ** round(math.log2(_AGENTS * rows / math.sqrt(1 + dim / 10)))),
         partners=max(settings.partners, _FEWEST_PARTNERS),
-        census=round(min(min(1.0, effort) * _CENSUS_NUMBERS / dim, _LARGEST_CENSUS)),
+        census=round(
+            min(min(1.0, settings.effort / _TRIAL_ITERATIONS) * _CENSUS_NUMBERS / dim, _LARGEST_CENSUS)
+        ),
         rounds=min(_MOST_FEEDBACK_ROUNDS, 1 + settings.effort // _ITERATIONS_PER_ROUND),
     )
 

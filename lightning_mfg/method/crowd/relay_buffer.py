@@ -131,9 +131,15 @@ class RelayBuffer(ParticleBuffer):
 
     def _on_the_way(self, start: Tensor, step: Step) -> Tensor:
         """The states at each grid time that a leap passes, and at its end. They have the right variance."""
-        shares, roots = _shares(self.leap, self.game.device, self.game.dtype)
+        shares, roots, sags = _shares(self.leap, self.game.device, self.game.dtype)
         start, end, shock = (x.view(-1, 1, self.group, x.shape[1]) for x in (start, step.end, step.shock))
-        return torch.addcmul(start, end - start, shares).addcmul_(shock, roots).flatten(0, 2)
+        # The mean path bends as the leaps before and after this one show, unless it has a corner there.
+        move = end - start
+        bends = move.mean(2, keepdim=True).diff(dim=0)
+        before, after = torch.cat([bends[:1], bends]), torch.cat([bends, bends[-1:]])
+        bend = (2 * before * after / (before + after)).masked_fill_(before * after <= 0, 0)
+        way = torch.addcmul(start, move, shares).addcmul_(shock, roots)
+        return way.addcmul_(bend, sags).flatten(0, 2)
 
     def _fade(self) -> None:
         """Copy the front to random slots. A memory that fades lets an overshoot of the crowd die out.
@@ -206,10 +212,10 @@ def _times(count: int, group: int, h: float, device: torch.device, dtype: torch.
 
 
 @constant
-def _shares(leap: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """How much of a leap is done at each of its grid times, and how much more of its noise than that."""
+def _shares(leap: int, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """At each grid time of a leap: how much is done, how much more of its noise, and a parabola's sag."""
     shares = torch.arange(1, leap + 1, device=device, dtype=dtype).view(-1, 1, 1) / leap
-    return shares, shares.sqrt() - shares
+    return shares, shares.sqrt() - shares, shares * (shares - 1) / 2
 
 
 @constant
