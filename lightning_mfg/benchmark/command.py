@@ -101,8 +101,8 @@ def main(argv: list[str]) -> int:
         if flags or options.speed:
             parser.error(f"{(flags or ['--speed'])[0]} does not go with --peers or --against")
         if options.against:
-            comparison = compare(options.against, games, seeds, at_once)
-            _publish(out, "versions", comparison, comparison_table(comparison))
+            for found in compare(options.against, games, seeds, at_once):
+                _publish(out, "versions", found, comparison_table(found))
         if options.peers is not None:
             for found in race.race(options.peers or list(race.GAMES)):
                 _publish(out, "peers", found, results.table(found), results.plot)

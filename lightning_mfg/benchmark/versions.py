@@ -6,7 +6,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from lightning_mfg.problem.errors import InputError
 from lightning_mfg.training.errors import FitError
 
 _OWN = Path(__file__).parents[2]
-_RUNS = {"other": {}, "default": {}, "tolerance": {"tolerance": 1e-2}}
+_RUNS = {"other": {}, "default": {}, "tolerance": {"tolerance": 1e-2, "max_steps": 2000}}
 # It may use only what every version has. The first run pays for the imports.
 _PROGRAM = """
 import json, sys, time
@@ -29,13 +29,18 @@ name, constants, arguments = json.loads(sys.argv[1])
 quiet = {"model": {"report": False}, "trainer": {"enable_progress_bar": False}}
 mfg.solve(mfg.LQ2(), max_steps=2, **quiet)
 began = time.perf_counter()
-solution = mfg.solve(getattr(mfg, name)(**constants), **quiet, **arguments)
-print(json.dumps(solution.metrics | {"seconds": time.perf_counter() - began}))
+solution = mfg.solve(game := getattr(mfg, name)(**constants), **quiet, **arguments)
+metrics = solution.metrics | {"seconds": time.perf_counter() - began}
+if "control_error" not in metrics:
+    from lightning_mfg.evaluation.grid import grid_reference
+    from lightning_mfg.evaluation.scores import score
+    metrics |= score(solution._equilibrium, grid_reference(game), final=True)
+print(json.dumps(metrics))
 """
 
 
-def compare(other: Path, games: Sequence[str], seeds: int, at_once: int) -> dict[str, Any]:
-    """`other` is the folder that holds the other version's package. Each run has a process of its own."""
+def compare(other: Path, games: Sequence[str], seeds: int, at_once: int) -> Iterator[dict[str, Any]]:
+    """The results so far, after each game. `other` holds the other version's package."""
     if not (other / "lightning_mfg" / "__init__.py").is_file():
         raise InputError(f"--against: {other} has no folder lightning_mfg. Give a checkout of a version.")
     threads = max(1, torch.get_num_threads() // at_once)
@@ -55,8 +60,11 @@ def compare(other: Path, games: Sequence[str], seeds: int, at_once: int) -> dict
 
     wanted = [(game, kind, seed) for seed in range(seeds) for game in games for kind in _RUNS]
     with ThreadPoolExecutor(at_once) as pool:
-        runs = list(pool.map(run, *zip(*wanted, strict=True)))
-    return {"hardware": hardware(threads, at_once), "runs": runs}
+        runs = []
+        for result in pool.map(run, *zip(*wanted, strict=True)):
+            runs.append(result)
+            if len(runs) % len(_RUNS) == 0:
+                yield {"hardware": hardware(threads, at_once), "runs": runs}
 
 
 def comparison_table(comparison: dict[str, Any]) -> str:

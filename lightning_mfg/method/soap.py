@@ -3,6 +3,7 @@
 The algorithm is that of Vyas et al., "SOAP: Improving and Stabilizing Shampoo using Adam" (2024).
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -65,8 +66,7 @@ class Soap(torch.optim.Optimizer):
         torch._foreach_lerp_(momenta, gradients, 1 - self.momentum)
         _observe(states, gradients, keep)
         if steps <= self.refresh_every or steps % self.refresh_every == 0:
-            for state in states:
-                _refresh(state)
+            _refresh(states)
         variances = [state["variance"] for state in states]
         both = _rotated(states * 2, gradients + momenta)
         turned, turned_momenta = both[: len(states)], both[len(states) :]
@@ -126,15 +126,26 @@ def _observe(states: list[dict[str, Tensor]], gradients: list[Tensor], keep: flo
         torch._foreach_add_(covariances, list(_products(lefts, rights)))
 
 
-def _refresh(state: dict[str, Tensor]) -> None:
-    """One step of orthogonal iteration. Unlike an eigensolver, QR does not wait for the host."""
-    for axis, side in enumerate(("left", "right")):
-        if side in state:
-            basis, covariance = state[side], state[f"{side}_covariance"]
-            image = torch.addmm(basis, covariance / covariance.trace().clamp_min(1e-30), basis, beta=1e-7)
-            order = torch.linalg.vecdot(basis, image, dim=0).argsort(descending=True, stable=True)
-            state["variance"] = state["variance"].index_select(axis, order)
-            state[side] = torch.linalg.qr(image.index_select(1, order)).Q.contiguous()
+def _refresh(states: list[dict[str, Tensor]]) -> None:
+    """One step of orthogonal iteration, for all sides of one length at once.
+
+    Unlike an eigensolver, QR does not wait for the host.
+    """
+    alike = defaultdict(list)
+    for state in states:
+        for side in ("left", "right"):
+            if side in state:
+                alike[len(state[side])].append((state, side))
+    for sides in alike.values():
+        own = [state[side] for state, side in sides]
+        bases, covariances = torch.stack(own), torch.stack([x[f"{side}_covariance"] for x, side in sides])
+        traces = covariances.diagonal(0, 1, 2).sum(1).clamp_min(1e-30)
+        images = torch.baddbmm(bases, covariances / traces[:, None, None], bases, beta=1e-7)
+        orders = torch.linalg.vecdot(bases, images, dim=1).argsort(dim=1, descending=True, stable=True)
+        turned = torch.linalg.qr(images.gather(2, orders[:, None].expand_as(images))).Q
+        torch._foreach_copy_(own, turned.unbind())
+        for (state, side), order in zip(sides, orders, strict=True):
+            state["variance"] = state["variance"].index_select(int(side == "right"), order)
 
 
 def _rotated(states: list[dict[str, Tensor]], tensors: Sequence[Tensor], back: bool = False) -> list[Tensor]:

@@ -1,18 +1,15 @@
 """Figures of the training: errors, cost and loss against iteration."""
 
-import math
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import FigureBase
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
 from lightning_mfg.report.history import Curve, aligned
 from lightning_mfg.report.scene import Scene
 from lightning_mfg.report.series import band, finite
-from lightning_mfg.report.style import BLUE, GREEN, ORANGE, NothingToDraw, legend
-
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+from lightning_mfg.report.style import BLUE, GREEN, ORANGE, NothingToDraw, label_powers, legend
 
 
 def errors(figure: FigureBase, scene: Scene) -> None:
@@ -55,9 +52,7 @@ def _curves(figure: FigureBase, scene: Scene, tags: dict[str, str], label: str, 
     if log:
         low, high = min(finite(np.concatenate(drawn))), axes.dataLim.y1
         axes.set(yscale="log", ylim=(low / 1.5, high * 1.5))
-        ticks = (1.0,) if high > 30 * low else (1.0, 2.0, 5.0)
-        axes.yaxis.set(major_locator=LogLocator(subs=ticks), minor_locator=NullLocator())
-        axes.yaxis.set_major_formatter(FuncFormatter(_power))
+        label_powers(axes.yaxis)
     axes.set(xlabel="iteration", ylabel=label, xlim=(0, 1.03 * max(1, axes.dataLim.x1)))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     legend(figure, entries)
@@ -69,9 +64,3 @@ def _sizes(curve: Curve) -> Curve:
     if (values == 0).all():
         raise NothingToDraw("it is zero throughout")
     return steps, np.where(values == 0, np.nan, np.abs(values))
-
-
-def _power(x: float, _: int) -> str:
-    exponent = math.floor(math.log10(x) + 1e-9)
-    factor = round(x / 10.0**exponent, 1)
-    return ("" if factor == 1 else f"{factor:g}×") + "10" + str(exponent).translate(_SUPERSCRIPTS)

@@ -1,6 +1,7 @@
 """The look of the figures, kept apart from the user's matplotlib: no pyplot, and no lasting rcParams."""
 
 import io
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,9 +10,11 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.ticker import LogLocator, NullLocator
 from PIL import Image
 
 INK, MUTED, BLUE, ORANGE, GREEN, RED = "#1f2937", "#6b7280", "#2563eb", "#ea580c", "#059669", "#dc2626"
@@ -46,6 +49,7 @@ _STYLE = {
     "legend.handletextpad": 0.5,
 }
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LEGEND_ENTRIES, _LEGEND_CHARACTERS = 8, 64
 
 
@@ -111,6 +115,20 @@ def shortened(text: str, most: int) -> str:
     """One printable line of at most `most` characters."""
     line = "".join(c if c.isprintable() else " " for c in text[: most + 1])
     return line if len(line) <= most else line[: most - 1] + "…"
+
+
+def label_powers(axis: Axis) -> None:
+    """Ticks for a logarithmic axis that has its limits. matplotlib's own are formulas, which are off here."""
+    low, high = axis.get_view_interval()
+    ticks = (1.0,) if high > 60 * low else (1.0, 2.0, 5.0)
+    axis.set(major_locator=LogLocator(subs=ticks), minor_locator=NullLocator())
+    axis.set_major_formatter(_power)
+
+
+def _power(x: float, _: int) -> str:
+    exponent = math.floor(math.log10(x) + 1e-9)
+    factor = round(x / 10.0**exponent, 1)
+    return ("" if factor == 1 else f"{factor:g}×") + "10" + str(exponent).translate(_SUPERSCRIPTS)
 
 
 def legend(figure: FigureBase, entries: list[tuple[Any, str]]) -> None:

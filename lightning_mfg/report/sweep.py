@@ -5,10 +5,20 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import NullFormatter
 
 from lightning_mfg.evaluation.verdict import CHECKS
-from lightning_mfg.report.style import BLUE, GREEN, MUTED, ORANGE, RED, Picture, legend, shortened, styled
+from lightning_mfg.report.style import (
+    BLUE,
+    GREEN,
+    MUTED,
+    ORANGE,
+    RED,
+    Picture,
+    label_powers,
+    legend,
+    shortened,
+    styled,
+)
 
 _WIDE = 30  # Positive values that span more than this factor get a logarithmic axis.
 
@@ -48,10 +58,13 @@ def sweep_figure(name: str, rows: Sequence[Mapping[str, Any]]) -> Picture:
         above.set(ylabel="cost")
         above.tick_params(labelbottom=False)
         below.set(xlabel=shortened(name, 60), ylabel="estimated relative error", yscale="log")
+        low, high = below.get_ylim()
+        below.set_ylim(low / 1.6, high * 1.6)
+        label_powers(below.yaxis)
         if not numeric:
             below.set_xticks(x, [shortened(str(value), 12) for value in values])
         elif 0 < _WIDE * x[0] < x[-1]:
             below.set(xscale="log")
-            below.xaxis.set_minor_formatter(NullFormatter())
+            label_powers(below.xaxis)
         legend(figure, entries)
     return figure

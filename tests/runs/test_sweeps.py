@@ -6,6 +6,8 @@ import pytest
 from running import DATA, MODEL, TINY, At, Walk, assert_same_run, cli, refusal, signal_at
 
 import lightning_mfg as mfg
+from lightning_mfg.evaluation.verdict import CHECKS
+from lightning_mfg.report.sweep import sweep_figure
 
 SIGMAS = [0.4, 0.5, 0.6]
 
@@ -45,6 +47,21 @@ def test_the_plot_is_of_the_cost_against_the_argument(whole):
     above, below = whole.plot().axes
     assert above.lines[0].get_xydata().tolist() == whole.table()[["sigma", "cost"]].to_numpy().tolist()
     assert below.get_xlabel() == "sigma" and (whole.folder / "sweep.png").stat().st_size > 5000
+
+
+@pytest.mark.parametrize("values", [[1, 2, 3], [1e-3, 0.1, 10]])
+@pytest.mark.parametrize("estimates", [[3.1e-3, 3.2e-3, 3.3e-3], [1e-6, 1e-3, 0.5]])
+def test_the_plots_axes_have_ticks_that_can_be_read(values, estimates):
+    rows = [
+        {"x": x, "cost": 1, "converged": True, "error": ""} | {check.key: estimate for check in CHECKS}
+        for x, estimate in zip(values, estimates, strict=True)
+    ]
+    (figure := sweep_figure("x", rows)).pixels()
+    for axis in (figure.axes[1].xaxis, figure.axes[1].yaxis):
+        low, high = axis.get_view_interval()
+        shown = [x for x in axis.get_major_ticks() + axis.get_minor_ticks() if low <= x.get_loc() <= high]
+        labels = [tick.label1.get_text() for tick in shown]
+        assert labels and all(label and "$" not in label for label in labels)
 
 
 def test_a_stopped_sweep_goes_on_from_its_runs_to_the_same_results(whole, tmp_path):

@@ -47,6 +47,7 @@ def test_a_resume_is_bit_for_bit_in_any_round_and_as_the_buffer_grows(
     devices, tmp_path, short_rounds, monkeypatch
 ):
     monkeypatch.setattr("lightning_mfg.evaluation.rounds.blamed", lambda _: ["partners", "sampling"])
+    monkeypatch.setattr(course, "_ALL_LEAPS_UP_TO", 10)  # No group grows after a round of leaps alone.
     options = {"tolerance": 1e-4, "max_steps": 60, "data": {"num_particles": None}}
     whole = solve(tmp_path / "whole", Walk(), trainer={"devices": devices}, **options)
     settings = contents(whole.folder)["lightning_mfg"]["settings"]

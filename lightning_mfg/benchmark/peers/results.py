@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning_mfg.benchmark.peers.race import GRID, OURS
 from lightning_mfg.benchmark.tables import markdown_table
-from lightning_mfg.report.style import BLUE, GREEN, MUTED, ORANGE, RED, Picture, legend
+from lightning_mfg.report.style import BLUE, GREEN, MUTED, ORANGE, RED, Picture, label_powers, legend
 
 _COLOURS = {OURS: BLUE, GRID: GREEN, "mean-field-tools": ORANGE, "MFGLib": RED}
 _AIM = 1e-2
@@ -62,7 +62,7 @@ def plot(race: dict[str, Any]) -> Picture:
         )
         axes.set_xlim(min(1, axes.get_xlim()[0]), max(100, axes.get_xlim()[1]))
         axes.set_ylim(min(1e-3, axes.get_ylim()[0]), max(1e-1, axes.get_ylim()[1]))
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_major_formatter("{x:g}")
+        label_powers(axes.xaxis)
+        label_powers(axes.yaxis)
     legend(figure, [(line, solver) for solver, line in entries.items()])
     return figure
