@@ -17,6 +17,7 @@ _MARGIN = 1.5  # A round aims this far below the tolerance.
 _EARLY_GROWTH, _EARLY, _LATE_GROWTH = 2.5, 400, 1.25
 # A run that is within these factors of its tolerance, or of passing the verdict, has not stalled.
 _NEARLY_MET, _NEARLY_PASSED = 1.5, 1.2
+_NEAR, _NEAR_UNTIL = 2.0, 3000  # Nor, this near the user's, on the word of two early and noisy estimates.
 # Errors fall as a power of the iterations. Below this one they have stalled, once the run is this long. A run
 # that nobody asked for a tolerance goes on only while that pays well.
 _LEAST_POWER, _LEAST_POWER_BY_DEFAULT, _PATIENCE = 0.3, 0.75, 1000
@@ -41,7 +42,7 @@ def after_round(settings: Settings, verdict: Mapping[str, Any], dim: int, fixed:
     if missed <= 1 or done >= course.cap:
         return replace(settings, course=replace(course, outcome="met" if missed <= 1 else "capped"))
     nearly = 1 < max(verdict[check.key] / check.limit for check in CHECKS) < _NEARLY_PASSED
-    nearly |= missed < _NEARLY_MET and settings.tolerance is None
+    nearly |= missed < _NEARLY_MET if settings.tolerance is None else missed < _NEAR and done < _NEAR_UNTIL
     if not remedies and not nearly and _has_stalled(settings, missed):
         return replace(settings, course=replace(course, outcome="stalled"))
     most = _EARLY_GROWTH if done < _EARLY else _LATE_GROWTH
@@ -83,9 +84,8 @@ def _remedies(settings: Settings, causes: Collection[str], dim: int) -> dict[str
     remedies: dict[str, Any] = {}
     if "partners" in causes and settings.partners < _MOST_PARTNERS:
         remedies["partners"] = min(_GROWTH * settings.partners, _MOST_PARTNERS)
-    leapt = (
-        settings.max_steps <= settings.course.leaps_until
-    )  # Then the leaps may be the cause, and they end.
+    # Then the leaps may be the cause, and they end.
+    leapt = settings.max_steps <= settings.course.leaps_until
     if "time_step" in causes and settings.substeps < _MOST_SUBSTEPS and not leapt:
         remedies["substeps"] = 2 * settings.substeps
     largest = _LARGEST_GROUP if settings.tolerance else _LARGEST_GROUP // _GROWTH

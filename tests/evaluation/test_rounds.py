@@ -55,6 +55,12 @@ def test_estimates_that_do_not_fall_end_the_run_long_before_its_cap(error, toler
     assert last.course.outcome == "stalled" and last.max_steps < last.course.cap / 2
 
 
+def test_one_noisy_estimate_near_the_tolerance_does_not_end_a_run_but_a_floor_there_does():
+    assert whole_run(lambda n: 5e-3 if n < 2000 else 2e-3, tolerance=3e-3)[-1].course.outcome == "met"
+    last = whole_run(lambda _: 5e-3, tolerance=3e-3)[-1]
+    assert last.course.outcome == "stalled" and last.max_steps < 4000
+
+
 def test_estimates_that_fall_slowly_are_followed_only_for_a_tolerance_that_was_asked_for():
     asked, default = (whole_run(lambda n: 1.5 / n**0.5, tolerance=x)[-1] for x in (2e-2, None))
     assert (asked.course.outcome, default.course.outcome) == ("met", "stalled")

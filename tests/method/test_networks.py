@@ -11,6 +11,7 @@ from toys import TINY, Walk, shake, tiny
 from wide_games import SkewedWells
 
 from lightning_mfg.method.networks.factors import Factors
+from lightning_mfg.method.networks.time_offset import TimeOffset
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules
 from lightning_mfg.method.ranks import ALONE
@@ -218,3 +219,14 @@ def test_factors_settle_on_the_directions_of_noisy_slopes():
         factors.follow(slopes, ALONE, step / 60)
     torch.testing.assert_close(factors.basis.T @ factors.basis, torch.eye(8), atol=1e-4, rtol=0)
     assert torch.linalg.svdvals(factors.basis[:, :3].T @ directions).min() > 0.99
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_time_offset_is_smooth_and_right_after_rounds_of_few_rows(seed):
+    torch.manual_seed(seed)
+    offset, grid = TimeOffset(1.0, 100), torch.linspace(0, 1, 101)[:, None]
+    for level in (1.0, -1.0):
+        t = ((torch.arange(64) + torch.rand(10, 64)) / 64).view(-1, 1)
+        offset.absorb(t, level * (1 + t[:, 0]) - offset.rate(t), ALONE)
+        torch.testing.assert_close(offset.rate(grid), level * (1 + grid[:, 0]), atol=0.05, rtol=0)
+        assert float(offset(grid)[0]) == pytest.approx(1.5 * level, abs=1e-3)

@@ -5,6 +5,8 @@ from torch import Tensor, nn
 
 from lightning_mfg.method.ranks import Ranks
 
+_BROAD = 2  # Grid times to either side.
+
 
 class TimeOffset(nn.Module):
     """The integral to T of a rate on the grid times.
@@ -32,15 +34,24 @@ class TimeOffset(nn.Module):
 
     @torch.no_grad()
     def absorb(self, t: Tensor, residual: Tensor, ranks: Ranks) -> None:
-        """Take up the residual's mean near each grid time."""
-        time_index, share = self._locate(t)
-        parts = torch.cat([(1 - share) * residual, share * residual])
-        (total,) = ranks.mean(
-            [torch.zeros_like(self.rates).index_add_(0, torch.cat([time_index, time_index + 1]), parts)]
-        )
+        """Take up the residual's mean near each grid time.
+
+        Its broad shape goes first. Few rows fall unevenly on the grid times, which would make that jagged.
+        """
+        sums = torch.stack(ranks.mean([self._near(t, x) for x in (residual, torch.ones_like(residual))]))
+        total, count = nn.functional.avg_pool1d(sums, 2 * _BROAD + 1, 1, _BROAD)
+        before = self.rate(t)
+        self.rates.add_(total / count.clamp_min(1e-9))
+        (total,) = ranks.mean([self._near(t, residual + before - self.rate(t))])
         # The times are even on average, and the two end grid times have half a share of them.
         total[:: self.steps] *= 2
         self.rates.add_(total, alpha=self.steps / len(t))
+
+    def _near(self, t: Tensor, x: Tensor) -> Tensor:
+        """The sum of x at each grid time, where a row is shared between the two beside it."""
+        time_index, share = self._locate(t)
+        parts = torch.cat([(1 - share) * x, share * x])
+        return torch.zeros_like(self.rates).index_add_(0, torch.cat([time_index, time_index + 1]), parts)
 
     def _locate(self, t: Tensor) -> tuple[Tensor, Tensor]:
         position = t[:, 0] / self.h
