@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-from lightning_mfg.evaluation.verdict import CHECKS, blamed, judge, shortfall
-from lightning_mfg.method.course import in_blocks
+from lightning_mfg.evaluation.verdict import CHECKS, CONTROL, blamed, judge, shortfall
+from lightning_mfg.method.course import DEFAULT_TOLERANCE, in_blocks
 from lightning_mfg.method.equilibrium import Equilibrium
 from lightning_mfg.method.iteration import PolicyIteration, train
 from lightning_mfg.method.optimizers import make_optimizers
@@ -43,6 +43,9 @@ def after_round(settings: Settings, verdict: Mapping[str, Any], dim: int, fixed:
         return replace(settings, course=replace(course, outcome="met" if missed <= 1 else "capped"))
     nearly = 1 < max(verdict[check.key] / check.limit for check in CHECKS) < _NEARLY_PASSED
     nearly |= missed < _NEARLY_MET if settings.tolerance is None else missed < _NEAR and done < _NEAR_UNTIL
+    # A round that spoilt a solution which had passed gets another, which may mend it.
+    aim = min(settings.tolerance or DEFAULT_TOLERANCE, CONTROL.limit)
+    nearly |= 0 < course.shortfall * aim <= CONTROL.limit < missed * aim
     if not remedies and not nearly and _has_stalled(settings, missed):
         return replace(settings, course=replace(course, outcome="stalled"))
     most = _EARLY_GROWTH if done < _EARLY else _LATE_GROWTH

@@ -7,6 +7,7 @@ the solution at rest, and worth checking. A run of a fixed length is one round.
 from dataclasses import dataclass
 
 DEFAULT_TOLERANCE = 8e-3
+NEARLY_RIGHT = 0.05  # After estimates below this, a round only refines.
 MOST_ITERATIONS = 20_000  # Of a run to the user's tolerance, unless `max_steps` says otherwise.
 BLOCK = 25  # A round's length is a multiple of this.
 _DEFAULT_LENGTH, _LENGTH_AT_ONE_PERCENT, _SHORTEST, _LONGEST_FIRST = 500, 250, 125, 600

@@ -158,7 +158,7 @@ class PolicyIteration:
     @property
     def _early_weight(self) -> float:
         """Falls from 1 to 0 over the part of a round in which the scales are still being measured."""
-        measuring = self.measures_scales and not self.settings.follows_neighbour
+        measuring = self.measures_scales and not self.settings.refines
         return measuring * max(0, 1 - self.settings.done(self.iteration) / _MEASURE_UNTIL)
 
     @property

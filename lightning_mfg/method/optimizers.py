@@ -29,7 +29,7 @@ _BRISK, _CAREFUL = _Pace(1.0, (0.75, 0.4, 0.75), 10, 5), _Pace(0.6, (0.9, 0.9, 0
 _STEADY = _Pace(1.0, (0.75, 0.5, 0.75), 20, 10)  # Where many dimensions count, a gradient is noisier.
 _FALL, _LAST_RATE = 1.5, 0.002  # The rates fall as this power of what is left of a round, to this share.
 # The whole rate would shake up what a neighbour has learnt, or an earlier round.
-_NEIGHBOUR_RATE, _LATER_RATE = 0.3, 0.5
+_REFINING_RATE, _LATER_RATE = 0.3, 0.5
 # Shares of a round. The control waits far longer than the others: following a value that is not yet learnt
 # can throw the crowd off for good, above all where the dynamics are unstable.
 _WARM_UP, _CONTROL_WARM_UP = 0.015, {"structured": 0.1, "shaped": 0.4, "plain": 0.4}
@@ -79,8 +79,7 @@ def _share(name: str, layout: Layout, settings: Settings, iteration: int) -> flo
         share = _RISKY_RATE * min(1, begun / _STEERED_WARM_UP)
     else:
         share = min(1, begun / _CONTROL_WARM_UP[settings.network])
-    share *= _NEIGHBOUR_RATE if settings.follows_neighbour else _LATER_RATE if settings.course.begin else 1
-
+    share *= _REFINING_RATE if settings.refines else _LATER_RATE if settings.course.begin else 1
     return share * (_LAST_RATE + (1 - _LAST_RATE) * (1 - done) ** _FALL)
 
 

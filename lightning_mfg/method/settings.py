@@ -7,7 +7,9 @@ from typing import Any, get_type_hints
 
 from lightning_mfg.method.course import (
     CAREFUL_FACTOR,
+    DEFAULT_TOLERANCE,
     MOST_ITERATIONS,
+    NEARLY_RIGHT,
     Course,
     first_length,
     in_blocks,
@@ -83,6 +85,12 @@ class Settings:
     def follows_neighbour(self) -> bool:
         """Whether the round has only to adjust a neighbour's solution."""
         return self.max_steps <= self.course.inherited
+
+    @property
+    def refines(self) -> bool:
+        """Whether the round starts nearly right: from a neighbour, or from a round with small estimates."""
+        estimate = self.course.shortfall * (self.tolerance or DEFAULT_TOLERANCE)
+        return self.follows_neighbour or 0 < estimate <= NEARLY_RIGHT
 
     def done(self, iteration: int) -> float:
         """The share of the round that lies before this iteration."""

@@ -61,6 +61,12 @@ def test_one_noisy_estimate_near_the_tolerance_does_not_end_a_run_but_a_floor_th
     assert last.course.outcome == "stalled" and last.max_steps < 4000
 
 
+def test_a_round_after_small_estimates_only_refines_and_one_that_spoils_a_pass_is_not_the_last():
+    first, second, third, last = whole_run(lambda n: 0.1 if 1000 < n < 2000 else 0.02)
+    assert [x.refines for x in (first, second, third)] == [False, True, False]
+    assert second.max_steps < 2000 < last.max_steps
+
+
 def test_estimates_that_fall_slowly_are_followed_only_for_a_tolerance_that_was_asked_for():
     asked, default = (whole_run(lambda n: 1.5 / n**0.5, tolerance=x)[-1] for x in (2e-2, None))
     assert (asked.course.outcome, default.course.outcome) == ("met", "stalled")
