@@ -125,7 +125,7 @@ def label_powers(axis: Axis) -> None:
     axis.set_major_formatter(_power)
 
 
-def _power(x: float, _: int) -> str:
+def _power(x: float, _: float) -> str:
     exponent = math.floor(math.log10(x) + 1e-9)
     factor = round(x / 10.0**exponent, 1)
     return ("" if factor == 1 else f"{factor:g}×") + "10" + str(exponent).translate(_SUPERSCRIPTS)
