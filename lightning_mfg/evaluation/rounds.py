@@ -15,9 +15,9 @@ from lightning_mfg.method.settings import Settings, fitted_to_length
 _MARGIN = 1.5  # A round aims this far below the tolerance.
 # It is at most this many times as long as the run so far: more while a check costs much beside a round.
 _EARLY_GROWTH, _EARLY, _LATE_GROWTH = 2.5, 400, 1.25
-# A run that is within these factors of its tolerance, or of passing the verdict, has not stalled.
-_NEARLY_MET, _NEARLY_PASSED = 1.5, 1.2
-_NEAR, _NEAR_UNTIL = 2.0, 3000  # Nor, this near the user's, on the word of two early and noisy estimates.
+_NEARLY_PASSED = 1.2  # A run that is within this factor of passing the verdict has not stalled.
+_NEAR, _NEAR_UNTIL = 2.0, 3000  # Nor, this near its tolerance, on the word of two early and noisy estimates.
+_AS_GOOD = 1.25  # A default run is content within this factor of a neighbour that missed the tolerance.
 # Errors fall as a power of the iterations. Below this one they have stalled, once the run is this long. A run
 # that nobody asked for a tolerance goes on only while that pays well.
 _LEAST_POWER, _LEAST_POWER_BY_DEFAULT, _PATIENCE = 0.3, 0.75, 1000
@@ -39,21 +39,29 @@ def after_round(settings: Settings, verdict: Mapping[str, Any], dim: int, fixed:
     course, done = settings.course, settings.max_steps
     missed = shortfall(verdict, settings.tolerance)
     remedies = {key: x for key, x in _remedies(settings, blamed(verdict), dim).items() if key not in fixed}
+
+    def ended(outcome: str) -> Settings:
+        return replace(settings, course=replace(course, shortfall=missed, outcome=outcome))
+
     if missed <= 1 or done >= course.cap:
-        return replace(settings, course=replace(course, outcome="met" if missed <= 1 else "capped"))
+        return ended("met" if missed <= 1 else "capped")
+    # Another round would treble the time. For a default run that passes, only a larger crowd repays that.
+    enough = (done >= _PATIENCE and "group_size" not in remedies) or missed <= _AS_GOOD * course.excused
+    if enough and settings.tolerance is None and all(check.passes(verdict) for check in CHECKS):
+        return ended("capped")
     nearly = 1 < max(verdict[check.key] / check.limit for check in CHECKS) < _NEARLY_PASSED
-    nearly |= missed < _NEARLY_MET if settings.tolerance is None else missed < _NEAR and done < _NEAR_UNTIL
+    nearly |= missed < _NEAR and done < _NEAR_UNTIL
     # A round that spoilt a solution which had passed gets another, which may mend it.
     aim = min(settings.tolerance or DEFAULT_TOLERANCE, CONTROL.limit)
     nearly |= 0 < course.shortfall * aim <= CONTROL.limit < missed * aim
     if not remedies and not nearly and _has_stalled(settings, missed):
-        return replace(settings, course=replace(course, outcome="stalled"))
+        return ended("stalled")
     most = _EARLY_GROWTH if done < _EARLY else _LATE_GROWTH
     length = in_blocks(done * min(max(_MARGIN * missed - 0.75, 1), most))
     # What is left must not be too short for a round of its own.
     end = course.cap if 2 * (done + length) > course.cap + done else done + length
     if end - done < settings.length / 2 and course.begin:
-        return replace(settings, course=replace(course, outcome="capped"))
+        return ended("capped")
     grown = replace(settings, max_steps=end, course=replace(course, begin=done, shortfall=missed), **remedies)
     return grown if "num_particles" in fixed else fitted_to_length(grown, dim)
 

@@ -1,5 +1,6 @@
 """A solution's simulated cost, and its errors where there is a reference."""
 
+import copy
 from typing import Any, TypeVar
 
 import torch
@@ -18,6 +19,7 @@ from lightning_mfg.problem.game import Reference
 
 M = TypeVar("M", bound=Metric)
 _VALUE_POINTS, _PAPER_PATHS, _REPLICATES = 1000, 256, 16
+_FEW_PARTNERS = 64
 _SHORT_RUN, _FEWEST_STEPS = 800, 40
 
 
@@ -27,9 +29,14 @@ def score(
 ) -> dict[str, float]:
     """The figures of `metrics.json` that a reference or a simulation gives. All ranks must call it.
 
-    The draws are the same in every call. Without `final`, the cost comes from fewer paths and is not
-    extrapolated in the step, and the paper's own estimator is left out in many dimensions.
+    The draws are the same in every call. Without `final`, the cost comes from fewer paths and partners and
+    is not extrapolated in the step, and the paper's own estimator is left out in many dimensions.
     """
+    if not final:
+        solved = copy.copy(solved)
+        solved.crowd = solved.crowd_with(
+            min(solved.crowd.partners, max(solved.settings.partners, _FEW_PARTNERS))
+        )
     scorer = _Scorer(solved, reference, ranks)
     scores = scorer.cost(final)
     if final or solved.game.state_dim <= 200:

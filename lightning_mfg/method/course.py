@@ -10,9 +10,10 @@ DEFAULT_TOLERANCE = 8e-3
 NEARLY_RIGHT = 0.05  # After estimates below this, a round only refines.
 MOST_ITERATIONS = 20_000  # Of a run to the user's tolerance, unless `max_steps` says otherwise.
 BLOCK = 25  # A round's length is a multiple of this.
-_DEFAULT_LENGTH, _LENGTH_AT_ONE_PERCENT, _SHORTEST, _LONGEST_FIRST = 500, 250, 125, 600
+_DEFAULT_LENGTH, _LENGTH_AT_ONE_PERCENT, _SHORTEST, _LONGEST_FIRST = 500, 250, 100, 600
+FEW_DIMENSIONS, _SHARE_IN_FEW = 8, 0.8  # There a round ends with least squares, which does much of the work.
 _MANY_DIMENSIONS, _SHARE_IN_MANY = 200, 0.7  # There a batch holds many more numbers to learn from.
-_WARM_SHARE = 0.3
+_WARM_SHARE, _WARM_SHARE_IN_FEW = 0.3, 0.15
 CAREFUL_FACTOR = 3.5  # The first round is so much longer where doing nothing is a catastrophe.
 _ALL_LEAPS_UP_TO, _LEAPING_SHARE = 250, 0.4
 
@@ -25,6 +26,7 @@ class Course:
         begin: The iteration at which it began.
         cap: The most iterations of a run to a tolerance. 0 in a run of a fixed length.
         inherited: In a run that started from a neighbour, the iterations that one from nothing took; else 0.
+        excused: The `shortfall` with which that run from nothing ended, if it missed its tolerance; else 0.
         leaps_until: The iteration before which the particles leap over several grid times at once.
         shortfall: After the last round, the worst estimate over its tolerance. 0 before the first check.
         outcome: Why the run has ended: "met", "stalled" or "capped". Empty until then.
@@ -33,6 +35,7 @@ class Course:
     begin: int = 0
     cap: int = 0
     inherited: int = 0
+    excused: float = 0.0
     leaps_until: int = 0
     shortfall: float = 0.0
     outcome: str = ""
@@ -40,7 +43,10 @@ class Course:
 
 def first_length(tolerance: float | None, dim: int) -> int:
     """What an easy game needs. The default goes further, since people rely on it without a thought."""
-    length = _DEFAULT_LENGTH if tolerance is None else _LENGTH_AT_ONE_PERCENT * (1e-2 / tolerance) ** 0.75
+    length: float = _DEFAULT_LENGTH
+    if tolerance is not None:
+        length = _LENGTH_AT_ONE_PERCENT * (1e-2 / tolerance) ** 0.75
+        length *= _SHARE_IN_FEW if dim <= FEW_DIMENSIONS else 1
     return in_blocks(
         min(max(length, _SHORTEST), _LONGEST_FIRST) * (_SHARE_IN_MANY if dim > _MANY_DIMENSIONS else 1)
     )
@@ -57,9 +63,11 @@ def leaping(length: int) -> int:
     return min(_ALL_LEAPS_UP_TO, round(_LEAPING_SHARE * length))
 
 
-def warm_length(cold: int) -> int:
+def warm_length(cold: int, dim: int) -> int:
     """The first round of a run from a neighbour, where one from nothing takes `cold` iterations."""
-    return max(1, int(_WARM_SHARE * cold / BLOCK)) * BLOCK
+    most = max(1, int(_WARM_SHARE * cold / BLOCK)) * BLOCK
+    # In a single block the crowd is renewed only once.
+    return min(most, max(2 * BLOCK, in_blocks(_WARM_SHARE_IN_FEW * cold))) if dim <= FEW_DIMENSIONS else most
 
 
 def in_blocks(iterations: float) -> int:

@@ -4,17 +4,20 @@ import math
 from collections.abc import Callable, Mapping
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from lightning_mfg.method.course import FEW_DIMENSIONS
 from lightning_mfg.method.crowd.buffer import Draw, ParticleBuffer
 from lightning_mfg.method.crowd.relay_buffer import RelayBuffer
 from lightning_mfg.method.crowd.scattered_buffer import ScatteredBuffer
 from lightning_mfg.method.exploration import explore, not_finite, with_outliers
+from lightning_mfg.method.networks.frame import Layout
 from lightning_mfg.method.networks.time_offset import TimeOffset
 from lightning_mfg.method.networks.trio import NAMES, Networks
 from lightning_mfg.method.objective import Batch, Objective
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules
+from lightning_mfg.method.polish import can_polish, polish
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.residuals import aimed_noise, sign_noise
 from lightning_mfg.method.settings import Settings, with_careful_start, without_neighbour
@@ -63,6 +66,7 @@ class PolicyIteration:
         self.measures_scales = self.settings.network != "plain"
         self.objective, self.iteration = Objective(networks, buffer), 0
         self.fault = torch.zeros((), dtype=torch.long, device=self.game.device)
+        self._used: dict[tuple[str, Layout], list[nn.Parameter]] = {}
 
     @property
     def settings(self) -> Settings:
@@ -80,6 +84,12 @@ class PolicyIteration:
             return [NAMES[0 if j < inner else 2 : 3 if j < test else 2] for j in range(max(inner, test))]
         return [(name,) for name in NAMES[:2] * inner + NAMES[2:] * test]
 
+    def weights(self, name: str) -> list[nn.Parameter]:
+        """Those that a network's step moves. Listing them afresh would be a twentieth of an iteration."""
+        if (key := (name, self.networks.layout)) not in self._used:
+            self._used[key] = self.networks.used_weights(name)
+        return [weight for weight in self._used[key] if weight.requires_grad]
+
     def start(self, neighbour: Mapping[str, Tensor] | None = None) -> None:
         """Fill the buffer with the first guess of the crowd, and take a first measure of the game's units.
 
@@ -91,7 +101,9 @@ class PolicyIteration:
         if neighbour is not None and not start_from(neighbour, self.networks, self.buffer):
             self.buffer.adopt(without_neighbour(self.settings, self.game.state_dim))
         if self.networks.layout.steered and not self.settings.course.inherited:
-            self.buffer.adopt(with_careful_start(self.settings))
+            # In a small linear-quadratic game, the first feedback is nearly the answer.
+            hard = self.networks.layout.bent or self.game.state_dim > FEW_DIMENSIONS
+            self.buffer.adopt(with_careful_start(self.settings, longer=hard))
 
     def batch_at(self, draw: Draw, exploring: bool = True, later: int = 0) -> Batch:
         """Training points at or beside the particles drawn, the noise of their steps, and the crowd."""
@@ -129,7 +141,7 @@ class PolicyIteration:
 
     def average_gradients(self, losses: dict[str, Tensor]) -> dict[str, Tensor]:
         """Average these networks' gradients over the ranks, in one collective that also gives mean losses."""
-        weights = [weight for name in losses for weight in self.networks.used_weights(name)]
+        weights = [weight for name in losses for weight in self.weights(name)]
         own = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in weights]
         means = self.ranks.mean([*own, *losses.values()])
         for weight, gradient in zip(weights, means, strict=False):
@@ -146,6 +158,8 @@ class PolicyIteration:
         buffer, iteration = self.buffer, self.iteration
         done, measure = self.settings.done(iteration), (iteration + 1) % _MEASURE_EVERY == 0
         if self.networks.time_offset and iteration + 1 == self.settings.max_steps:
+            if can_polish(self.objective):
+                polish(self.objective, lambda: self.batch_at(buffer.draw()))
             self._settle(self.networks.time_offset)
         if self._early_weight and measure:
             remeasure(self.networks, buffer, batch.crowd, batch.t, batch.draw.z, batch.z)
@@ -202,7 +216,7 @@ def iterate(method: PolicyIteration, optimizers: dict[str, Optimizer]) -> None:
         losses = method.losses(batch, stage)
         for name in stage:
             optimizers[name].zero_grad()
-            losses[name].backward(inputs=method.networks.used_weights(name), retain_graph=name != stage[-1])
+            losses[name].backward(inputs=method.weights(name), retain_graph=name != stage[-1])
         method.average_gradients(losses)
         for name in stage:
             optimizers[name].step()

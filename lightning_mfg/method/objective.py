@@ -84,7 +84,7 @@ class Objective:
             u = networks.control(batch.t, z if layout.steered else batch.z, limit)
         with torch.set_grad_enabled(stage != ("test",)), differentiated_twice(sloped):
             residuals, watched = self.residuals(batch, z, u, apart)
-            residuals = residuals * self._weights(batch.t)
+            residuals = residuals * self.weights(batch.t)
         losses = {"control": residuals.mean()}
         if stage == ("control",):
             return losses, watched
@@ -145,7 +145,7 @@ class Objective:
         residuals = guard.keep(residuals)
         return residuals, [buffer.means, u, *at, terminal_costs[0], residuals]
 
-    def _weights(self, t: Tensor) -> Tensor | float:
+    def weights(self, t: Tensor) -> Tensor | float:
         """What brings the residuals of all times to a size near 1."""
         networks, weight = self.networks, self.game.horizon / self.networks.scales.value
         if networks.frame and networks.layout.enveloped:
@@ -187,7 +187,7 @@ class Objective:
         """How far v at T is from a terminal cost that it does not hold by construction."""
         end = self.game.time(self.game.horizon)
         g = self.game.terminal_cost(batch.z, batch.crowd)
-        weights = g.isfinite() * (self._weights(end) / self.game.horizon)
+        weights = g.isfinite() * (self.weights(end) / self.game.horizon)
         g = g.nan_to_num(0, 0, 0)
         # Just before T, v steps down where the last push pays, which is to one side of g's own step.
         weights = weights * (torch.as_tensor(self._clearance(end, batch.z)) > 0)

@@ -30,6 +30,8 @@ _STEADY = _Pace(1.0, (0.75, 0.5, 0.75), 20, 10)  # Where many dimensions count, 
 _FALL, _LAST_RATE = 1.5, 0.002  # The rates fall as this power of what is left of a round, to this share.
 # The whole rate would shake up what a neighbour has learnt, or an earlier round.
 _REFINING_RATE, _LATER_RATE = 0.3, 0.5
+# A first round from a neighbour, where least squares follows it. The optimizer has yet to learn its sizes.
+_ADJUSTING_RATE, _ADJUSTING_WARM_UP = 0.1, 0.15
 # Shares of a round. The control waits far longer than the others: following a value that is not yet learnt
 # can throw the crowd off for good, above all where the dynamics are unstable.
 _WARM_UP, _CONTROL_WARM_UP = 0.015, {"structured": 0.1, "shaped": 0.4, "plain": 0.4}
@@ -66,27 +68,31 @@ def _pace(networks: Networks) -> _Pace:
     return _STEADY if networks.frame and not networks.frame.few else _BRISK
 
 
-def _share(name: str, layout: Layout, settings: Settings, iteration: int) -> float:
+def _share(name: str, layout: Layout, settings: Settings, adjusts: bool, iteration: int) -> float:
     """Of the highest rate: the paper's decay to 1% with RMSProp, or else a warm-up and a fall."""
     done, begun = min(settings.done(iteration), 1), settings.done(iteration + 1)
     if settings.optimizer == "rmsprop":
         return 0.01**done
     if name != "control":
-        share = min(1, begun / _WARM_UP)
+        share = min(1, begun / (_ADJUSTING_WARM_UP if adjusts else _WARM_UP))
     elif layout.steered:
         share = (_STEERED_RATE if layout.bent else 1) * min(1, begun / _STEERED_WARM_UP) ** 3
     elif layout.risky:
         share = _RISKY_RATE * min(1, begun / _STEERED_WARM_UP)
     else:
         share = min(1, begun / _CONTROL_WARM_UP[settings.network])
-    share *= _REFINING_RATE if settings.refines else _LATER_RATE if settings.course.begin else 1
+    if settings.refines:
+        share *= _ADJUSTING_RATE if adjusts else _REFINING_RATE
+    elif settings.course.begin:
+        share *= _LATER_RATE
     return share * (_LAST_RATE + (1 - _LAST_RATE) * (1 - done) ** _FALL)
 
 
 def _shares(name: str, networks: Networks, settings: Settings) -> Callable[[int], float]:
     """A plain function, since a schedule would save any other kind of callable with its state."""
     layout, rate = networks.layout, _pace(networks).rate
-    return lambda iteration: rate * _share(name, layout, settings, iteration)
+    adjusts = settings.follows_neighbour and not settings.course.begin and networks.polishable
+    return lambda iteration: rate * _share(name, layout, settings, adjusts, iteration)
 
 
 def make_schedules(

@@ -15,7 +15,7 @@ from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
 Value = Callable[[Tensor, Tensor], Tensor]
-_MOST_IN_TURN = 8
+MOST_IN_TURN = 8
 
 
 class Coefficients(NamedTuple):
@@ -65,20 +65,24 @@ def sign_noise(game: PlacedGame, n: int, turn: int = 0) -> Tensor:
     square of the residual be estimated without bias, and the rows of a block share theirs. Up to 8, each
     block takes the rows of a Hadamard matrix in turn, so that its errors cancel over four or eight turns.
     """
-    if 2 < game.noise_dim <= _MOST_IN_TURN:
-        count = 4 if game.noise_dim <= 4 else 8
-        rows = torch.tensor(hadamard(count)[:, : game.noise_dim]).to(game.device, game.dtype)
+    if 2 < game.noise_dim <= MOST_IN_TURN:
+        count = len(rows := _whole_set(game.noise_dim, game.device, game.dtype))
         block = torch.arange(n, device=game.device) // block_size(n)
         first = block + turn
         return rows[torch.stack([first, first + block // count + turn // count]) % count]
     if game.noise_dim > 2:
         return signs(game, 2, n // block_size(n), game.noise_dim).repeat_interleave(block_size(n), 1)
-    return _corners(game.noise_dim, game.device, game.dtype)[:, None].expand(-1, n, -1)
+    return whole_noise(game, n)
+
+
+def whole_noise(game: PlacedGame, n: int) -> Tensor:
+    """Signs (k, n, q) over which the mean residual has no noise at all. k is q, up to a power of two."""
+    return _whole_set(game.noise_dim, game.device, game.dtype)[:, None].expand(-1, n, -1)
 
 
 @constant
-def _corners(count: int, device: torch.device, dtype: torch.dtype) -> Tensor:
-    return 1 - 2 * torch.eye(count, device=device, dtype=dtype) * torch.arange(count, device=device)
+def _whole_set(count: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return torch.tensor(hadamard(1 << (count - 1).bit_length())[:, :count]).to(device, dtype)
 
 
 def aimed_noise(

@@ -8,6 +8,7 @@ from typing import Any, get_type_hints
 from lightning_mfg.method.course import (
     CAREFUL_FACTOR,
     DEFAULT_TOLERANCE,
+    FEW_DIMENSIONS,
     MOST_ITERATIONS,
     NEARLY_RIGHT,
     Course,
@@ -178,10 +179,12 @@ def resolve(
     end, cap, dim = given.pop("max_steps", None), 0, max(game.state_dim, game.control_dim)
     if tolerance or (end is None and recipe == "fast"):
         cap = end or (MOST_ITERATIONS if tolerance else base.max_steps)
-        end = min(cap, warm_length(inherited) if inherited else first_length(tolerance, dim))
+        end = min(cap, warm_length(inherited, dim) if inherited else first_length(tolerance, dim))
     end = end or base.max_steps
     course = Course(cap=cap, inherited=inherited, leaps_until=leaping(end))
     base = fitted_to_length(replace(base, max_steps=end, course=course), dim)
+    if inherited and cap and dim <= FEW_DIMENSIONS and base.buffer == "relay":
+        base = replace(base, group_size=_WARM_GROUP)
     if "num_particles" in given and "batch_size" not in given:
         particles = require_count("data.num_particles", given["num_particles"], 2)
         largest = min(base.batch_size, particles) if recipe == "fast" else particles // 10
@@ -200,12 +203,11 @@ def without_neighbour(settings: Settings, dim: int) -> Settings:
     )
 
 
-def with_careful_start(settings: Settings) -> Settings:
+def with_careful_start(settings: Settings, longer: bool) -> Settings:
     """Those of a run from nothing that finds its game unstable, before its first iteration."""
-    course = replace(settings.course, leaps_until=0)
-    end = (
-        min(course.cap, in_blocks(CAREFUL_FACTOR * settings.max_steps)) if course.cap else settings.max_steps
-    )
+    course, end = replace(settings.course, leaps_until=0), settings.max_steps
+    if course.cap and longer:
+        end = min(course.cap, in_blocks(CAREFUL_FACTOR * end))
     return replace(settings, max_steps=end, course=course)
 
 
@@ -254,6 +256,7 @@ _SIZES = (
     (math.inf, 2200, 64, 2, 8, 32),
 )
 _FEWEST_GROUPS, _RENEWALS = 64, 6
+_WARM_GROUP = 64  # A short round has few groups to average the crowd over, and leaps make large ones cheap.
 
 
 def _sizes(dim: int) -> tuple[int, ...]:

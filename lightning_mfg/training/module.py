@@ -173,7 +173,7 @@ class MeanFieldModule(LightningModule):
         with getattr(strategy, "block_backward_sync", nullcontext)(), full_precision(self.device):
             for optimizer, (name, loss) in zip(optimizers, losses.items(), strict=True):
                 optimizer.zero_grad()
-                weights = self.networks.used_weights(name)
+                weights = self.method.weights(name)
                 self.manual_backward(loss, inputs=weights, retain_graph=optimizer is not optimizers[-1])
             means = self.method.average_gradients(losses)
             for optimizer in one_scaler_update(scaler_of(self.trainer), optimizers):

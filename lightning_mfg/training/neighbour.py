@@ -1,8 +1,9 @@
 """The solution of a neighbouring game, from which a new run starts."""
 
+import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,6 @@ class Neighbour:
                     f"`{name}` is {given[name]}, but `start` was solved with {was}, and its networks are "
                     "taken as they are: leave one of the two out."
                 )
-        kept = {name: getattr(theirs, name) for name in _SHAPES + _FOUND * (theirs.buffer == "relay")}
         # A neighbour that was solved to the same tolerance shows how hard the game is.
         alike = theirs.course.cap and theirs.tolerance == given.get("tolerance")
         cold = (
@@ -72,7 +72,16 @@ class Neighbour:
             if alike
             else first_length(given.get("tolerance"), game.state_dim)
         )
-        return resolve(recipe, game, precision=precision, inherited=cold, **kept | dict(given))
+        shapes = {name: getattr(theirs, name) for name in _SHAPES}
+        ours = resolve(recipe, game, precision=precision, inherited=cold, **shapes | dict(given))
+        found = [name for name in _FOUND if name not in given and theirs.buffer == "relay"]
+        short = alike and theirs.course.outcome in ("stalled", "capped")
+        excused = (theirs.course.excused or theirs.course.shortfall) if short else 0.0
+        return replace(
+            ours,
+            course=replace(ours.course, excused=excused if math.isfinite(excused) else 0.0),
+            **{name: max(getattr(ours, name), getattr(theirs, name)) for name in found},
+        )
 
     def require_fit(self, networks: Networks) -> None:
         ours, theirs = (

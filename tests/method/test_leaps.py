@@ -67,5 +67,6 @@ def test_a_buffer_that_grows_keeps_its_crowd():
 def test_the_quick_silu_has_torchs_first_and_second_derivatives():
     x = torch.linspace(-6, 6, 25).double().requires_grad_()
     with differentiated_twice(True):
-        assert torch.equal(SiLU()(x), torch.nn.functional.silu(x)) and "Silu" not in SiLU()(x).grad_fn.name()
+        torch.testing.assert_close(SiLU()(x), torch.nn.functional.silu(x), rtol=1e-15, atol=0)
+        assert "Silu" not in SiLU()(x).grad_fn.name()
         assert torch.autograd.gradcheck(SiLU(), x) and torch.autograd.gradgradcheck(SiLU(), x)

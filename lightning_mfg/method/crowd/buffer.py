@@ -103,7 +103,10 @@ class ParticleBuffer(ABC):
         self._recount()
         self.tracks_controls = "control_mean" in pilot.asked
         self.means, self.control_means = self.ranks.mean([pilot.means.clone(), pilot.control_means.clone()])
+        means = self.means
         self._average(None, 1.0)
+        if not guess:  # The whole pilot knows its mean better than the few of its paths that move next.
+            self.means = means
 
     def leap_at(self, iteration: int) -> int:
         """The `leap` of this iteration."""

@@ -89,7 +89,9 @@ class RelayBuffer(ParticleBuffer):
             guessed = self.game.initial_guess(t) if guess else None
             members = (torch.arange(self.group, device=t.device) + number * self.group) % paths.shape[1]
             slot.copy_(paths[:, members] if guessed is None else guessed.reshape(slot.shape))
-        self.front = self.z[0].clone()
+        # Each time starts with other paths, so that their errors do not add up to a drift of the crowd.
+        time_index = torch.arange(self.steps + 1, device=t.device)
+        self.front = self.z[time_index // self._leap % self.slots, time_index]
 
     def _move(
         self, draw: Draw, noise: Tensor | None, control: Control, crowd: Crowd

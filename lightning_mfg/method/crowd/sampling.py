@@ -63,7 +63,7 @@ def _recentred(starts: Tensor, states: Tensor, mean: Tensor, spread: Tensor) -> 
     for done, row in enumerate(rows):
         rest = error - (starts[row] - mean) / spread
         wanted = error - rest - error / (len(rows) - done)
-        nearest = (lengths - 2 * points @ wanted).argmin(0, keepdim=True)
+        nearest = torch.addmv(lengths, points, wanted, alpha=-2).argmin(0, keepdim=True)
         starts[row], error = states[nearest][0], rest + points[nearest][0]
     return starts
 

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from lightning_mfg.method.constants import constant
-from lightning_mfg.method.networks.activation import SiLU
+from lightning_mfg.method.networks.activation import SiLU, ridge_sum
 from lightning_mfg.problem.precision import full_precision
 
 _WAVES, _RIDGE_SPEED = 6, 3
@@ -62,6 +63,16 @@ class PlainBody(nn.Module):
             return self.last(inner)
 
 
+class Terms(NamedTuple):
+    """A `RidgeBody`'s result, and what that is linear in: the last hidden layer, and the ridges' parts."""
+
+    result: Tensor
+    hidden: Tensor
+    time: Tensor
+    along: Tensor
+    final: Tensor | None
+
+
 class RidgeBody(nn.Module):
     """SiLU layers on time features and a standardised state x, with a path round them. It starts at zero.
 
@@ -86,11 +97,8 @@ class RidgeBody(nn.Module):
 
     def forward(
         self, time: Tensor, x: Tensor, gauge: Gauge, final: Tensor | None = None, extra: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """The outputs, and the last hidden layer.
-
-        `final` is the standardised terminal cost, (n, 1), and `extra` is added to the first layer.
-        """
+    ) -> Terms:
+        """`final` is the standardised terminal cost, (n, 1), and `extra` is added to the first layer."""
         with full_precision(x.device):
             first, directions = gauge(self.first.weight), gauge(self.directions.weight)
             inner = torch.addmm(time @ self.clock.weight.T, x, first.T)
@@ -100,12 +108,35 @@ class RidgeBody(nn.Module):
             straight, bent = linear(time, self.straight.weight), linear(time, self.bent.weight)
             if self.mix is None:
                 assert self.echo is not None and final is not None
-                squares = along * along
-                ridges = (straight * squares + bent * (1 + squares).sqrt()).mean(1, keepdim=True)
-                return self.last(inner) + ridges + linear(time, self.echo.weight) * final, inner
-            ridges, scale = torch.addcmul(straight * along, bent, along.tanh()), self.output_scale
-            result = torch.addmm(self.last(inner), ridges, self.mix.weight.T, beta=scale, alpha=scale)
-            return result, inner
+                result = self.last(inner).add(ridge_sum(along, straight, bent), alpha=1 / along.shape[1])
+                result = torch.addcmul(result, linear(time, self.echo.weight), final)
+            else:
+                ridges, scale = torch.addcmul(straight * along, bent, along.tanh()), self.output_scale
+                result = torch.addmm(self.last(inner), ridges, self.mix.weight.T, beta=scale, alpha=scale)
+        return Terms(result, inner, time, along, final)
+
+    def linear_weights(self) -> list[Tensor]:
+        """Weights in which the result is linear: the gates, and then the last layer."""
+        gates = [layer.weight for layer in (self.straight, self.bent, self.echo) if layer]
+        return [*gates, self.last.weight, self.last.bias]
+
+    def slopes_in_weights(self, terms: Terms) -> tuple[Tensor, Tensor]:
+        """Each output's slopes in `linear_weights`, (n, outputs, ·): in each gate, and in the last layer.
+
+        The first are still to be multiplied by the time features.
+        """
+        along, hidden = terms.along[:, None], terms.hidden
+        if self.mix is None:
+            assert terms.final is not None
+            parts = torch.cat([along * along, (1 + along * along).sqrt()], 2) / terms.along.shape[1]
+            gated = torch.cat([parts, terms.final[:, None]], 2)
+        else:
+            gated = torch.cat([x * self.mix.weight for x in (along, along.tanh())], 2)
+        own = torch.eye(gated.shape[1], device=hidden.device, dtype=hidden.dtype)
+        last = torch.cat(
+            [(own[..., None] * hidden[:, None, None]).flatten(2), own.expand(len(hidden), -1, -1)], 2
+        )
+        return self.output_scale * gated, self.output_scale * last
 
     def wide_weights(self) -> list[Tensor]:
         """The matrices that have the state or the control for one side."""

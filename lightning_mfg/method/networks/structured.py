@@ -79,7 +79,7 @@ class _Structured(nn.Module):
                 steps, bumps, width = frame.edges(s, frame.standard(z))
                 extra = self.edge_in(steps) + (0 if extra is None else extra)
                 edges = self.edge_out(steps if final is not None else bumps / width.clamp_min(_NARROWEST))
-        result, hidden = self.body(time, x, frame.gauges(scales.extent)[0], final, extra)
+        result, hidden, *_ = self.body(time, x, frame.gauges(scales.extent)[0], final, extra)
         return result if edges is None else result + edges, hidden, time
 
     def local_weights(self) -> list[nn.Parameter]:

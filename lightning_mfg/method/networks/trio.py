@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_mfg.method.course import FEW_DIMENSIONS
 from lightning_mfg.method.networks.frame import Frame, Layout
 from lightning_mfg.method.networks.frozen import EXACT_DERIVATIVES
 from lightning_mfg.method.networks.layers import PlainBody
@@ -131,6 +132,12 @@ class Networks(nn.Module):
     def layout(self) -> Layout:
         return self.frame.layout if self.frame else Layout()
 
+    @property
+    def polishable(self) -> bool:
+        """Whether least squares suits them: they are ours and small, with no jumps, and moving has a cost."""
+        small = max(len(self.scales.state), len(self.scales.control)) <= FEW_DIMENSIONS
+        return bool(self.frame and small) and not (self.bodies or self.layout.rough or self.layout.flat)
+
     def value(self, t: Tensor, z: Tensor, terminal_cost: Tensor) -> Tensor:
         """v(t, z), which is the terminal cost g at t = T."""
         v = self.learnt_value(t, z, terminal_cost)
@@ -163,10 +170,10 @@ class Networks(nn.Module):
         return [weight for weight in getattr(self, f"{name}_net").parameters() if weight.requires_grad]
 
     def used_weights(self, name: str) -> list[nn.Parameter]:
-        """Those of them that the game's layout has a use for."""
+        """Its parameters that the game's layout has a use for."""
         net = getattr(self, f"{name}_net")
         idle = net.idle(self.layout) if self.frame and name != "test" else ()
-        return [weight for weight in self.weights(name) if weight not in idle]
+        return [weight for weight in net.parameters() if weight not in idle]
 
     @torch.no_grad()
     def share_factors(self, t: Tensor, z: Tensor, ranks: Ranks, done: float, measure: bool) -> None:
