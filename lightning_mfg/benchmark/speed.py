@@ -33,7 +33,7 @@ from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.precision import denormals_flushed
 from lightning_mfg.training.peak_memory import peak_megabytes
 
-_WARM_UP, _TIMED, _FIXED = 32, 40, 1000
+_WARM_UP, _TIMED, _TURN, _FIXED = 32, 40, 2, 1000
 
 
 def measure_speed() -> dict[str, Any]:
@@ -163,11 +163,9 @@ class _CountingRanks(Ranks):
         return super().mean(tensors)
 
 
-def _probe(rank: int, size: int, threads: int, folder: str, dim: int, given: dict[str, Any]) -> None:
+def _probe(_: int, threads: int, folder: str, dim: int, given: dict[str, Any]) -> None:
     torch.set_num_threads(threads)
-    if size > 1:
-        dist.init_process_group("gloo", (Path(folder) / "meeting").as_uri(), rank=rank, world_size=size)
-    before, ranks = peak_megabytes(torch.device("cpu"), ALONE), _CountingRanks(rank, size)
+    before, ranks = peak_megabytes(torch.device("cpu"), ALONE), _CountingRanks()
     game = LQ2(dim)
     method, stamps = _method(game, ranks=ranks, max_steps=_WARM_UP + _TIMED, **given), []
     with denormals_flushed():
@@ -175,19 +173,14 @@ def _probe(rank: int, size: int, threads: int, folder: str, dim: int, given: dic
     seconds, sent = (
         statistics.median(b - a for a, b in pairwise(x)) for x in zip(*stamps[_WARM_UP:], strict=True)
     )
-    if rank == 0:
-        memory = peak_megabytes(torch.device("cpu"), ALONE) - before
-        torch.save({"seconds": seconds, "bytes": sent, "memory": memory}, Path(folder) / "result")
-    if size > 1:
-        dist.destroy_process_group()
+    memory = peak_megabytes(torch.device("cpu"), ALONE) - before
+    torch.save({"seconds": seconds, "bytes": sent, "memory": memory}, Path(folder) / "result")
 
 
-def _iteration(dim: int, size: int = 1, threads: int | None = None, **given: Any) -> dict[str, float]:
-    """LQ-2's median iteration in fresh processes: its seconds, the bytes averaged, and the memory taken."""
+def _iteration(dim: int, **given: Any) -> dict[str, float]:
+    """LQ-2's median iteration in a fresh process: its seconds, the bytes averaged, and the memory taken."""
     with tempfile.TemporaryDirectory() as folder:
-        torch.multiprocessing.spawn(
-            _probe, (size, threads or torch.get_num_threads(), folder, dim, given), size
-        )
+        torch.multiprocessing.spawn(_probe, (torch.get_num_threads(), folder, dim, given))
         return torch.load(Path(folder) / "result", weights_only=True)
 
 
@@ -204,12 +197,34 @@ def _scaling() -> dict[str, float]:
     }
 
 
+def _by_turns(rank: int, folder: str) -> None:
+    """Rank 0 iterates alone, and then both do, by turns, so that the machine's drift hits both."""
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", (Path(folder) / "meeting").as_uri(), rank=rank, world_size=2)
+    sizes: dict[str, Any] = {"max_steps": _FIXED, "batch_size": 8192, "group_size": 64}
+    methods = [_method(LQ2(), ranks=ranks, **sizes) for ranks in (ALONE, Ranks(rank, 2))]
+    optimizers, ratios = [make_optimizers(x.networks, x.settings) for x in methods], []
+    with denormals_flushed():
+        for _ in range(_TIMED):
+            seconds = []
+            for method, own in zip(methods, optimizers, strict=True):
+                dist.barrier()
+                start = time.perf_counter()
+                for _ in range(_TURN * (rank < method.ranks.size)):
+                    iterate(method, own)
+                seconds.append(time.perf_counter() - start)
+            ratios.append(seconds[0] / seconds[1])
+    if rank == 0:
+        torch.save(statistics.median(ratios), Path(folder) / "result")
+    dist.destroy_process_group()
+
+
 def _ranks() -> dict[str, float]:
-    sizes: dict[str, Any] = {"batch_size": 8192, "group_size": 64}
-    one, two = (_iteration(1, size, threads=1, **sizes) for size in (1, 2))
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.spawn(_by_turns, (folder,), 2)
+        ratio = torch.load(Path(folder) / "result", weights_only=True)
     return {
-        "Throughput of two ranks over one's; one thread each, batch 8,192, d = 1": one["seconds"]
-        / two["seconds"],
-        "Bytes that each rank puts into all-reduces per iteration, d = 1": two["bytes"],
+        "Throughput of two ranks over one's; one thread each, batch 8,192, d = 1": ratio,
+        "Bytes that each rank puts into all-reduces per iteration, d = 1": _iteration(1)["bytes"],
         "Bytes that each rank puts into all-reduces per iteration, d = 1000": _iteration(1000)["bytes"],
     }

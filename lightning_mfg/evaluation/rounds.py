@@ -16,7 +16,7 @@ _MARGIN = 1.5  # A round aims this far below the tolerance.
 # It is at most this many times as long as the run so far: more while a check costs much beside a round.
 _EARLY_GROWTH, _EARLY, _LATE_GROWTH = 2.5, 400, 1.25
 _NEARLY_PASSED = 1.2  # A run that is within this factor of passing the verdict has not stalled.
-_NEAR, _NEAR_UNTIL = 2.0, 3000  # Nor, this near its tolerance, on the word of two early and noisy estimates.
+_NEAR, _NEAR_UNTIL = 2.0, 2500  # Nor, this near its tolerance, on the word of two early and noisy estimates.
 _AS_GOOD = 1.25  # A default run is content within this factor of a neighbour that missed the tolerance.
 # Errors fall as a power of the iterations. Below this one they have stalled, once the run is this long. A run
 # that nobody asked for a tolerance goes on only while that pays well.

@@ -45,6 +45,7 @@ _RENEWALS_BEFORE_AXES = 3
 _MEASURE_EVERY, _MEASURE_UNTIL = 10, 0.5
 _CONTROL_LIMIT, _CANDIDATES = 8.0, 32
 _LAST_BATCHES = 0.05  # For each iteration of a round, the batches that measure the time offset at its end.
+_SHORTEST_SETTLED = 200  # A shorter round, from a neighbour or an earlier round, counts as this long.
 
 
 def make_buffer(game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> ParticleBuffer:
@@ -192,7 +193,8 @@ class PolicyIteration:
     def _settle(self, offset: TimeOffset) -> None:
         """Give the offset what is left of the mean residual on the crowd's paths, less the step's bias."""
         times, residuals = [], []
-        for later in range(math.ceil(_LAST_BATCHES * self.settings.length)):
+        length = max(self.settings.length, min(self.settings.effort, _SHORTEST_SETTLED))
+        for later in range(math.ceil(_LAST_BATCHES * length)):
             last = self.batch_at(self.buffer.draw(), exploring=False, later=later)
             u = self.control(last.t, last.z)
             near, far = (self.objective.residuals(last, last.z, u, stretch=k)[0].mean(0) for k in (1, 2))

@@ -9,11 +9,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.crowd.statistics import TabulatedCrowd
+from lightning_mfg.method.exploration import explore
 from lightning_mfg.method.networks.layers import RidgeBody, Terms
 from lightning_mfg.method.networks.scales import gradient_of
 from lightning_mfg.method.objective import Batch, Objective
@@ -23,6 +26,8 @@ from lightning_mfg.problem.precision import full_precision
 _SHORTEST_RUN = 100  # Iterations. Before that, the layers are not worth combining.
 _ROWS_PER_ITERATION, _FEWEST_ROWS, _MOST_ROWS = 12, 3072, 2**14
 _MOST_PASSES, _WORTH_ANOTHER = 2, 0.7  # The second is the share of the value's loss that a pass removed.
+_FAR, _FAR_WEIGHT = 4.0, 1e-3  # In spreads. So far off, a step is charged this share of its square.
+_PARTNERS = 128  # Descent averages their noise over many more batches.
 _TRIAL_SHARE = 0.25  # Further rows, which tell how much of a step to take.
 _SHAPES_PER_DIMENSION, _MOST_SHAPES = 14, 48  # The ridges overlap, and span little more than so many.
 _DAMPING, _FLOOR = 1e-6, 1e-3  # Of each weight's own curvature, plus the second times the mean one.
@@ -50,10 +55,16 @@ def polish(objective: Objective, draw: Callable[[], Batch]) -> None:
 
     def batches(rows: float) -> Iterator[Batch]:
         for _ in range(math.ceil(rows / settings.batch_size)):
-            yield replace(batch := draw(), noise=whole_noise(game, len(batch.z)))
+            if isinstance((batch := draw()).crowd, TabulatedCrowd):
+                batch.crowd.partners = max(batch.crowd.partners, _PARTNERS)
+            yield replace(batch, noise=whole_noise(game, len(batch.z)))
+
+    def far_off(batch: Batch) -> Batch:
+        return replace(batch, z=explore(game, objective.networks, batch.crowd, batch.t, batch.draw.z, _FAR))
 
     def step(fit: _Fit, rows: float) -> Tensor:
-        return fit.take(fit.newton_step(batches(rows)), list(batches(_TRIAL_SHARE * rows)))
+        change = fit.newton_step(batches(rows), map(far_off, batches(_TRIAL_SHARE * rows)))
+        return fit.take(change, list(batches(_TRIAL_SHARE * rows)))
 
     with full_precision(game.device):
         for _ in range(_MOST_PASSES):
@@ -94,10 +105,17 @@ class _Fit(ABC):
         """How much to take of a step that removes this share of a loss whose least is zero."""
         return 1.0
 
-    def newton_step(self, batches: Iterator[Batch]) -> Tensor:
-        """For all of `weights` in a row. It is zero if the equations cannot be solved."""
+    def newton_step(self, batches: Iterator[Batch], far: Iterator[Batch]) -> Tensor:
+        """For all of `weights` in a row. It is zero if the equations cannot be solved.
+
+        It is kept small on the `far` batches, where terms that cancel in the crowd would not.
+        """
         matrix = side = torch.zeros((), dtype=torch.float64)
-        for rows in map(self.rows, batches):
+        held = (
+            x._replace(slope=torch.zeros_like(x.slope), curvature=_FAR_WEIGHT * x.curvature)
+            for x in map(self.rows, far)
+        )
+        for rows in chain(map(self.rows, batches), held):
             columns = torch.cat([rows.gated.flatten(1), rows.plain], 1).nan_to_num_(0, 0, 0).double()
             matrix = columns.T @ (columns * rows.curvature[:, None]) + matrix
             side = rows.slope.double() @ columns + side
@@ -176,7 +194,8 @@ class _Value(_Fit):
             residuals, seen = self._residuals(batch, u), terms[0]
             reach = gradient_of(residuals.sum(), seen.result)
         gated, plain = (x[:, 0] for x in self.body.slopes_in_weights(seen))
-        plain = torch.cat([plain, seen.hidden * seen.final], 1) if self.bent else plain
+        if self.bent and seen.final is not None:
+            plain = torch.cat([plain, seen.hidden * seen.final], 1)
         # A residual is made of the values at several points, which follow each other in blocks.
         gated, time, plain = (
             x.unflatten(0, (-1, len(u))) for x in (self._shapes(gated), seen.time * reach, plain * reach)

@@ -11,6 +11,7 @@ import lightning_mfg as mfg
 from lightning_mfg.evaluation.rounds import after_round
 from lightning_mfg.evaluation.verdict import CHECKS, advice, checks_in, shortfall
 from lightning_mfg.method.settings import continued, resolve
+from lightning_mfg.training.neighbour import Neighbour
 
 
 def verdict(error, *causes):
@@ -116,3 +117,22 @@ def test_a_resume_reopens_a_finished_run_only_when_it_is_asked_for_more():
     assert not goes_on(before, tolerance=1e-2) and goes_on(before, tolerance=1e-3)
     default = replace(before, tolerance=None)
     assert not goes_on(default) and goes_on(default, max_steps=before.max_steps + 1)
+
+
+def test_a_default_run_that_passes_goes_far_only_for_a_larger_crowd_or_a_tolerance():
+    def error(iterations):
+        return 20 / iterations
+
+    plain, asked = (whole_run(error, "value", tolerance=x)[-1] for x in (None, 8e-3))
+    assert plain.course.outcome == "capped" and plain.max_steps < 1500 and error(plain.max_steps) < 0.025
+    assert asked.course.outcome == "met"
+    second = replace(plain, course=replace(plain.course, outcome=""))
+    assert after_round(second, verdict(0.02, "magnified"), 1, ()).group_size > second.group_size
+
+
+@pytest.mark.parametrize(("error", "ends"), [(0.02, True), (0.024, False)])
+def test_a_default_run_is_content_with_the_error_of_a_neighbour_that_fell_short(error, ends):
+    game, theirs = mfg.LQ2(), whole_run(lambda _: 0.018, "value")[-1]
+    first = Neighbour({}, theirs, {}, None).resolve("fast", game, "32-true", {})
+    assert 3 * first.max_steps <= theirs.max_steps
+    assert bool(after_round(first, verdict(error, "value"), 1, ()).course.outcome) == ends

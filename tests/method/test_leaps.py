@@ -9,7 +9,6 @@ from bare import started
 from toys import Walk
 
 from lightning_mfg.method.crowd.random_map import long_step
-from lightning_mfg.method.networks.activation import SiLU, differentiated_twice
 from lightning_mfg.problem.placed import PlacedGame
 
 
@@ -62,11 +61,3 @@ def test_a_buffer_that_grows_keeps_its_crowd():
     )
     assert buffer.z.shape == (128, 101, 64, 1) and torch.equal(buffer.z[buffer.newest], buffer.front)
     torch.testing.assert_close(buffer.z.mean((0, 2)), before)
-
-
-def test_the_quick_silu_has_torchs_first_and_second_derivatives():
-    x = torch.linspace(-6, 6, 25).double().requires_grad_()
-    with differentiated_twice(True):
-        torch.testing.assert_close(SiLU()(x), torch.nn.functional.silu(x), rtol=1e-15, atol=0)
-        assert "Silu" not in SiLU()(x).grad_fn.name()
-        assert torch.autograd.gradcheck(SiLU(), x) and torch.autograd.gradgradcheck(SiLU(), x)

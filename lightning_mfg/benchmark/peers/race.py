@@ -32,7 +32,7 @@ GAMES: dict[str, tuple[str, Callable[[], Game]]] = {
 }
 # The modules that each needs. Without opt_einsum, MFGLib is many times slower than it should be.
 _NEEDS = {"mean-field-tools": ("mean_field_tools.deep_bsde",), "MFGLib": ("mfglib.alg", "opt_einsum")}
-_TOLERANCES, _MOST_ITERATIONS = (3e-2, 1e-2), 1200
+_TOLERANCES, _MOST_ITERATIONS = (3e-2, 1e-2, 3e-3), 1200
 _GRID_POINTS, _TRUE_POINTS = {1: (17, 33, 65, 257), 2: (15, 21, 31)}, 61
 _CHAIN_STATES, _TIMES, _STATES = (41, 81, 121), 100, 256
 

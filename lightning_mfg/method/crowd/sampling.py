@@ -77,9 +77,11 @@ def _cells(game: PlacedGame, n: int, budget: int) -> tuple[Tensor, Tensor]:
     if splits:
         keys = ((keys - keys.mean(0)) / keys.std(0).clamp_min(torch.finfo(game.dtype).tiny)).T.contiguous()
     cells = torch.arange(len(states), device=game.device)[None]
-    for _ in range(splits):
-        widest = keys[:, cells[:, :: max(1, cells.shape[1] // 64)]].var(2).argmax(0)
-        lower, upper = cells.gather(1, keys[widest[:, None], cells].argsort(1)).chunk(2, 1)
+    for split in range(splits):
+        if not split or len(keys) > 1:  # With one component, the halves are in order already.
+            widest = keys[:, cells[:, :: max(1, cells.shape[1] // 64)]].var(2).argmax(0)
+            cells = cells.gather(1, keys[widest[:, None], cells].argsort(1))
+        lower, upper = cells.chunk(2, 1)
         # The halves change places at random, so that each position is equally likely to hold any cell.
         # Putting all first halves before all second ones lists the cells in bit-reversed order.
         swap = game.rand(len(cells), 1) < 0.5
