@@ -1,5 +1,6 @@
 """One optimizer and one schedule for each network."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -85,7 +86,9 @@ def _share(name: str, layout: Layout, settings: Settings, adjusts: bool, iterati
         share *= _ADJUSTING_RATE if adjusts else _REFINING_RATE
     elif settings.course.begin:
         share *= _LATER_RATE
-    return share * (_LAST_RATE + (1 - _LAST_RATE) * (1 - done) ** _FALL)
+    # A control that has waited for half of the round needs the rates to stay up for longer.
+    left = (1 + math.cos(math.pi * done)) / 2 if layout.steered else (1 - done) ** _FALL
+    return share * (_LAST_RATE + (1 - _LAST_RATE) * left)
 
 
 def _shares(name: str, networks: Networks, settings: Settings) -> Callable[[int], float]:
