@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from lightning_mfg.evaluation.accuracy.learnt import Learnt
+from lightning_mfg.evaluation.accuracy.timeline import closed_loop_rates
 from lightning_mfg.evaluation.estimate import own_stream, sample_size
 from lightning_mfg.evaluation.metrics import MeanWithError, RelativeError
 from lightning_mfg.method.crowd.random_map import euler_step
@@ -20,7 +22,9 @@ from lightning_mfg.problem.game import Reference
 M = TypeVar("M", bound=Metric)
 _VALUE_POINTS, _PAPER_PATHS, _REPLICATES = 1000, 256, 16
 _FEW_PARTNERS = 64
-_SHORT_RUN, _FEWEST_STEPS = 800, 40
+# After a short run, the cost takes half of the paths. It takes fewer steps too, if one of those times the
+# rate at which paths meet or part is below the last.
+_SHORT_RUN, _FEWEST_STEPS, _GENTLE = 800, 40, 0.15
 
 
 @torch.no_grad()
@@ -58,11 +62,11 @@ class _Scorer:
         """
         solved, game, zero = self.solved, self.game, self.game.time(0)
         paths = sample_size(game.state_dim, 1024 if final else 256, solved.settings.effort) // _REPLICATES
-        # An easy game that was solved in a short run is not stiff, and needs fewer steps.
-        short = solved.settings.effort <= _SHORT_RUN and solved.settings.course.leaps_until
-        steps = min(self.steps, max(self.steps // 5, _FEWEST_STEPS)) if short else self.steps
+        short = bool(solved.settings.effort <= _SHORT_RUN and solved.settings.course.leaps_until)
+        steps = self._steps_needed() if short else self.steps
         with own_stream(game.device, 1, self.ranks.rank):
-            starts = torch.cat([stratified_starts(game, paths) for _ in range(_REPLICATES)])
+            walked = max(1, paths // 2) if short and final else paths
+            starts = torch.cat([stratified_starts(game, walked) for _ in range(_REPLICATES)])
             costs = quiet_costs(game, solved.control, solved.crowd, solved.value, starts, steps)
             if final:  # Richardson's extrapolation to a step of zero.
                 costs = (
@@ -82,6 +86,13 @@ class _Scorer:
             best, (above, error) = optimum.compute()[0], excess.compute()
             scores |= {"rc": float(above / best), "rc_stderr": float(error / best.abs())}
         return scores
+
+    def _steps_needed(self) -> int:
+        """Fewer than training's, unless paths meet or part quickly at some time, as before a steep end."""
+        fewer = min(self.steps, max(self.steps // 5, _FEWEST_STEPS))
+        with own_stream(self.game.device, 9):
+            rates = closed_loop_rates(Learnt(self.solved, _FEW_PARTNERS))
+        return fewer if rates.quantile(0.98) * self.game.horizon / fewer <= _GENTLE else self.steps
 
     def paper_cost(self) -> dict[str, float]:
         """The paper's estimator: 256 plain Euler paths at the step h."""

@@ -183,8 +183,8 @@ def resolve(
     end = end or base.max_steps
     course = Course(cap=cap, inherited=inherited, leaps_until=leaping(end))
     base = fitted_to_length(replace(base, max_steps=end, course=course), dim)
-    if inherited and cap and dim <= FEW_DIMENSIONS and base.buffer == "relay":
-        base = replace(base, group_size=_WARM_GROUP)
+    if cap and course.leaps_until == end and dim <= FEW_DIMENSIONS and base.buffer == "relay":
+        base = replace(base, group_size=_WARM_GROUP if inherited else _SHORT_GROUP)
     if "num_particles" in given and "batch_size" not in given:
         particles = require_count("data.num_particles", given["num_particles"], 2)
         largest = min(base.batch_size, particles) if recipe == "fast" else particles // 10
@@ -256,7 +256,8 @@ _SIZES = (
     (math.inf, 2200, 64, 2, 8, 32),
 )
 _FEWEST_GROUPS, _RENEWALS = 64, 6
-_WARM_GROUP = 64  # A short round has few groups to average the crowd over, and leaps make large ones cheap.
+# A short first round has few groups to average the crowd over, and its leaps make large ones cheap.
+_SHORT_GROUP, _WARM_GROUP = 32, 64
 
 
 def _sizes(dim: int) -> tuple[int, ...]:

@@ -19,16 +19,19 @@ from importlib import import_module
 from pathlib import Path
 
 import torch
-from bare import trained
+from bare import started
 from exact_games import AWKWARD, KINDS, LARGER, Dense, Rotated
 from published_games import LogCongestion, Obstacles, Quadcopter
 from wide_games import Assets
 
 from lightning_mfg.evaluation.grid import grid_reference
+from lightning_mfg.evaluation.rounds import train_in_rounds
 from lightning_mfg.evaluation.scores import score
 from lightning_mfg.evaluation.verdict import CHECKS, judge
 from lightning_mfg.games import BUILT_IN
 from lightning_mfg.games.published import PUBLISHED
+from lightning_mfg.method.equilibrium import Equilibrium
+from lightning_mfg.method.iteration import train
 from lightning_mfg.method.ranks import ALONE
 from lightning_mfg.training.peak_memory import peak_megabytes
 
@@ -123,13 +126,14 @@ def study(name, max_steps, seed):
     """One run's line. Times are of the processor, so that other work on the machine does not count."""
     torch.set_flush_denormal(True)
     start = time.process_time()
-    solved = trained(GAMES[name](), max_steps=max_steps, seed=seed)
-    middle = time.process_time()
-    verdict = judge(solved)
+    method = started(GAMES[name](), max_steps=max_steps, seed=seed)
+    if max_steps:
+        train(method)
+    verdict = judge(Equilibrium(method.networks, method.buffer)) if max_steps else train_in_rounds(method)
+    solved = Equilibrium(method.networks, method.buffer)
     spent = {
         "iterations": solved.settings.max_steps,
-        "training_seconds": middle - start,
-        "verdict_seconds": time.process_time() - middle,
+        "seconds": time.process_time() - start,
         "peak_memory_mb": peak_megabytes(solved.game.device, ALONE),
     }
     return {"game": name, "max_steps": max_steps, "seed": seed, **spent, **verdict, **true_errors(solved)}
@@ -141,6 +145,7 @@ def read(path):
 
 def run(path, names, lengths, seeds, part):
     """Length 1 is the default run. Less is a share of 1,800 iterations, and more is their number."""
+    multiprocessing.set_forkserver_preload(["torch", "scipy.linalg", "lightning_mfg.evaluation.rounds"])
     wanted = [
         (name, None if length == 1 else round(length * LONG_RUN if length < 1 else length), seed)
         for name in names
@@ -152,7 +157,7 @@ def run(path, names, lengths, seeds, part):
         if key in {(line["game"], line["max_steps"], line["seed"]) for line in read(path)}:
             continue
         # A process for each run, so that the peak of memory is its own.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
             try:
                 line = pool.submit(study, *key).result()
             except Exception as error:
@@ -183,13 +188,13 @@ def row(line):
     causes = [key.removeprefix("cause_") for key in line if key.startswith("cause_")]
     return (
         f"{line['game']:<17}{line['iterations']:>5}  {pairs}  "
-        f"{line['verdict_seconds']:4.1f} s / {line['training_seconds']:3.0f} s  "
+        f"{line['seconds']:3.0f} s  "
         f"{'passes' if line['converged'] else 'fails'} {' '.join(causes)} {fault(line)}"
     ).rstrip()
 
 
 def show(lines):
-    print("Estimate / truth, the crowd's against mean_error; and the verdict's time / the training's.")
+    print("Estimate / truth, the crowd's against mean_error; and the time with the verdict.")
     print(*map(row, lines), sep="\n")
     print(f"{len(lines)} runs, {sum(bool(fault(line)) for line in lines)} with a wrong verdict.")
     for name in ("control", "value"):

@@ -34,7 +34,7 @@ class Timeline:
         middles = [0, *((a + b) / 2 for a, b in pairwise(edges[:-1])), game.horizon]
         self.weights = learnt.z.new_tensor(middles).diff() / game.horizon
 
-        rates = _closed_loop_rates(learnt)
+        rates = closed_loop_rates(learnt)
         self.stiffness = float(rates.mean())
         usual, needed = [], []
         for (a, b), for_time in zip(pairwise(edges), _steps_for_time(learnt, edges), strict=True):
@@ -76,7 +76,7 @@ def _steps_for_time(learnt: Learnt, edges: list[float]) -> list[int]:
     return (sizes / _MISSED_IN_A_STEP).sqrt().ceil().clamp_max(_INSTANTS).long().tolist()
 
 
-def _closed_loop_rates(learnt: Learnt) -> Tensor:
+def closed_loop_rates(learnt: Learnt) -> Tensor:
     """At each sampled particle, the largest eigenvalue of the controlled drift's Jacobian, in size."""
     game, t, scale = learnt.game, learnt.t, learnt.state_scale
     drift = game.drift(t, learnt.z, learnt.u, learnt.crowd)
