@@ -38,7 +38,7 @@ def score(
     """
     if not final:
         solved = copy.copy(solved)
-        solved.crowd = solved.crowd_with(
+        solved.crowd = solved.crowd.with_partners(
             min(solved.crowd.partners, max(solved.settings.partners, _FEW_PARTNERS))
         )
     scorer = _Scorer(solved, reference, ranks)

@@ -1,6 +1,5 @@
 """What a run has learnt, held still: its networks and its crowd."""
 
-import copy
 from contextlib import nullcontext
 
 import torch
@@ -27,12 +26,6 @@ class Equilibrium:
         self.crowd = TabulatedCrowd.fixed(
             self.game.horizon, buffer.means, buffer.control_means, self.particles, partners
         )
-
-    def crowd_with(self, partners: int) -> TabulatedCrowd:
-        """The same crowd, seen through another number of partners."""
-        crowd = copy.copy(self.crowd)
-        crowd.partners = partners
-        return crowd
 
     def value(self, t: Tensor, z: Tensor) -> Tensor:
         return self.networks.value(t, z, self.game.terminal_cost(z, self.crowd))

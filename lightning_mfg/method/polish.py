@@ -56,7 +56,7 @@ def polish(objective: Objective, draw: Callable[[], Batch]) -> None:
     def batches(rows: float) -> Iterator[Batch]:
         for _ in range(math.ceil(rows / settings.batch_size)):
             if isinstance((batch := draw()).crowd, TabulatedCrowd):
-                batch.crowd.partners = max(batch.crowd.partners, _PARTNERS)
+                batch.crowd = batch.crowd.with_partners(max(batch.crowd.partners, _PARTNERS))
             yield replace(batch, noise=whole_noise(game, len(batch.z)))
 
     def far_off(batch: Batch) -> Batch:

@@ -33,7 +33,7 @@ class Learnt:
     def __init__(self, solved: Equilibrium, partners: int) -> None:
         self.solved, self.game, self.particles = solved, solved.game, solved.particles
         game, scales, self.time_steps = self.game, solved.networks.scales, solved.settings.time_steps
-        self.crowd = solved.crowd_with(partners)
+        self.crowd = solved.crowd.with_partners(partners)
         n = min(_SURVEY_ROWS, max(rows_at_once(game.state_dim) // 4, min(rows_at_once(game.state_dim), 256)))
         time_index = torch.arange(n, device=game.device) * self.time_steps // n
         self.t = time_index[:, None].to(game.dtype) * (game.horizon / self.time_steps)

@@ -1,5 +1,6 @@
 """The crowd on the grid times 0, h, …, T, interpolated linearly between them."""
 
+import copy
 from collections.abc import Callable
 
 import torch
@@ -47,6 +48,12 @@ class TabulatedCrowd:
     ) -> "TabulatedCrowd":
         """A crowd whose partners are the first of `particles`, (N + 1, K, d), and never change."""
         return cls(horizon, means, control_means, lambda k: particles[:, :k], partners)
+
+    def with_partners(self, partners: int) -> "TabulatedCrowd":
+        """The same crowd, seen through another number of partners."""
+        crowd = copy.copy(self)
+        crowd.partners = partners
+        return crowd
 
     def resampled(self, partners: int) -> Callable[[], "TabulatedCrowd"]:
         """A source of views of a fixed crowd, each with a new random run of its particles as partners."""
