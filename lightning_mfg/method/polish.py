@@ -31,6 +31,9 @@ _PARTNERS = 128  # Descent averages their noise over many more batches.
 _TRIAL_SHARE = 0.25  # Further rows, which tell how much of a step to take.
 _SHAPES_PER_DIMENSION, _MOST_SHAPES = 14, 48  # The ridges overlap, and span little more than so many.
 _DAMPING, _FLOOR = 1e-6, 1e-3  # Of each weight's own curvature, plus the second times the mean one.
+# Large weights that cancel would magnify every step of a later round, which then diverges.
+_LONGEST_FOR_VALUE, _LONGEST_FOR_CONTROL = 10.0, 3.0
+_CHARGES = (0, 1e-3, 1e-2, 0.1, 1)  # On a step's square. With the last, no step can be too long.
 _HUBER = 2.0  # In mean sizes of the residual.
 _PROBE, _LEAST_CURVATURE = 0.01, 0.1  # In scales of the control; as a share of the mean curvature.
 
@@ -75,6 +78,18 @@ def polish(objective: Objective, draw: Callable[[], Batch]) -> None:
                 break
 
 
+def _short_solution(matrix: Tensor, side: Tensor, to_weights: Tensor, longest: float) -> Tensor:
+    """`to_weights` times the solution, damped until no entry is above `longest`. Zero if there is none."""
+    lengths, price = to_weights.T @ to_weights, side.new_zeros(())
+    for charge in _CHARGES:
+        root, failed = torch.linalg.cholesky_ex(matrix + charge * price * lengths)
+        solution = torch.cholesky_solve(side[:, None], root)[:, 0]
+        if failed == 0 and (step := to_weights @ solution).abs().max() <= longest:
+            return step
+        price = price if charge else side @ solution / longest**2
+    return to_weights.new_zeros(len(to_weights))
+
+
 class _Rows(NamedTuple):
     """Each row's slopes in the gates, (n, shapes, time features), and in the other weights; and its loss's
     first and second derivatives."""
@@ -89,6 +104,7 @@ class _Fit(ABC):
     """One network's loss: a sum over rows, of functions of numbers that are linear in `weights`."""
 
     weights: list[Tensor]
+    longest: float  # The most that a step changes any of them.
 
     def __init__(self, objective: Objective, body: RidgeBody) -> None:
         self.objective, self.networks, self.body = objective, objective.networks, body
@@ -125,10 +141,10 @@ class _Fit(ABC):
         gated, plain = matrix.diagonal().split(sizes)
         gated = gated.view(shape).sum(0).repeat(shape[0]) / len(self.basis)
         matrix.diagonal().add_(torch.cat([gated, plain + _FLOOR * plain.mean()]), alpha=_DAMPING)
-        root, failed = torch.linalg.cholesky_ex(matrix)
-        step = torch.cholesky_solve(-side[:, None], root)[:, 0] * (failed == 0)
-        gated, plain = step.to(self.basis.dtype).split(sizes)
-        step = torch.cat([(self.basis @ gated.view(shape)).flatten(), plain]).nan_to_num(0, 0, 0)
+        to_weights = torch.block_diag(
+            torch.kron(self.basis.double(), torch.eye(shape[1]).to(matrix)), torch.eye(sizes[1]).to(matrix)
+        )
+        step = _short_solution(matrix, -side, to_weights, self.longest).to(self.basis.dtype)
         self.ranks.follow_first([step])  # Another processor may round differently.
         return step
 
@@ -178,6 +194,8 @@ class _Fit(ABC):
 class _Value(_Fit):
     """Huber's loss of the residual."""
 
+    longest = _LONGEST_FOR_VALUE
+
     def __init__(self, objective: Objective) -> None:
         net, self.bent = objective.networks.value_net, objective.networks.layout.bent
         super().__init__(objective, net.body)
@@ -215,6 +233,8 @@ class _Value(_Fit):
 
 class _Control(_Fit):
     """The mean residual. Its curvature comes from a probe, and the trials mend what that misses."""
+
+    longest = _LONGEST_FOR_CONTROL
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective, objective.networks.control_net.body)

@@ -36,7 +36,7 @@ def test_a_body_changes_by_its_slopes_times_any_change_of_its_linear_weights(qua
     torch.testing.assert_close(body(time, x, lambda w: w, final).result, expected)
 
 
-@pytest.mark.parametrize("name", ["CorrelatedNoise", "steep end"])
+@pytest.mark.parametrize("name", ["CorrelatedNoise", "Underactuated"])
 def test_it_takes_most_of_the_controls_error_off_a_short_round(name, monkeypatch):
     monkeypatch.setattr(iteration, "can_polish", lambda _: False)
     iteration.train(method := started(GAMES[name](), seed=5, max_steps=150))
@@ -61,3 +61,14 @@ def test_it_leaves_out_frozen_weights_trial_runs_jumps_and_many_dimensions():
     method = started(mfg.LQ2(), max_steps=100)
     method.networks.control_net.requires_grad_(False)
     assert not can_polish(method.objective)
+
+
+def test_no_weight_grows_so_large_that_a_later_round_is_thrown_off(monkeypatch):
+    monkeypatch.setattr(iteration, "can_polish", lambda _: False)
+    iteration.train(method := started(GAMES["PeriodicAversion"](), seed=5, max_steps=100))
+    before = copy.deepcopy(method.networks)
+    changes = [
+        (a - b).abs().max()
+        for a, b in zip(polished(method).networks.parameters(), before.parameters(), strict=True)
+    ]
+    assert 0 < max(changes) <= 20
