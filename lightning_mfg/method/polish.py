@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.method.crowd.statistics import TabulatedCrowd
-from lightning_mfg.method.exploration import explore
+from lightning_mfg.method.exploration import explore, with_outliers
 from lightning_mfg.method.networks.layers import RidgeBody, Terms
 from lightning_mfg.method.networks.scales import gradient_of
 from lightning_mfg.method.objective import Batch, Objective
@@ -28,6 +28,7 @@ _ROWS_PER_ITERATION, _FEWEST_ROWS, _MOST_ROWS = 12, 3072, 2**14
 _MOST_PASSES, _WORTH_ANOTHER = 2, 0.7  # The second is the share of the value's loss that a pass removed.
 _FAR, _FAR_WEIGHT = 4.0, 1e-3  # In spreads. So far off, a step is charged this share of its square.
 _PARTNERS = 128  # Descent averages their noise over many more batches.
+_CANDIDATES = 128  # A row in four is the outermost of so many. An even draw would give the tails away.
 _TRIAL_SHARE = 0.25  # Further rows, which tell how much of a step to take.
 _SHAPES_PER_DIMENSION, _MOST_SHAPES = 14, 48  # The ridges overlap, and span little more than so many.
 _DAMPING, _FLOOR = 1e-6, 1e-3  # Of each weight's own curvature, plus the second times the mean one.
@@ -60,7 +61,9 @@ def polish(objective: Objective, draw: Callable[[], Batch]) -> None:
         for _ in range(math.ceil(rows / settings.batch_size)):
             if isinstance((batch := draw()).crowd, TabulatedCrowd):
                 batch.crowd = batch.crowd.with_partners(max(batch.crowd.partners, _PARTNERS))
-            yield replace(batch, noise=whole_noise(game, len(batch.z)))
+            candidates = objective.buffer.sample(_CANDIDATES)[batch.draw.time_index]
+            z = with_outliers(batch.z, candidates, objective.networks.scales.state)
+            yield replace(batch, z=z, noise=whole_noise(game, len(z)))
 
     def far_off(batch: Batch) -> Batch:
         return replace(batch, z=explore(game, objective.networks, batch.crowd, batch.t, batch.draw.z, _FAR))
