@@ -105,11 +105,14 @@ def _neighbours() -> dict[str, float]:
             return found, time.perf_counter() - start
 
     first, cold = timed(solve, LQ2())
-    reported = timed(solve, LQ2(), report=True)[1]
-    near, far = (timed(solve, LQ2(volatility=0.55), start=start)[0].metrics for start in (first, None))
+    drawn, reported = timed(solve, LQ2(), report=True)
+    near = timed(solve, LQ2(volatility=0.55), start=first)[0].metrics
     swept = timed(sweep, lambda volatility: LQ2(volatility=volatility), [0.5 * 1.1**k for k in range(10)])[1]
+    last, later = timed(solve, LQ2(volatility=0.55))
+    far, cold = last.metrics, (cold + later) / 2  # On either side of the sweep, against the machine's drift.
     return {
-        "Time of a default run with its report over one without, LQ-2 at d = 1": reported / cold,
+        "Time of a default run with its report over that up to its verdict, LQ-2 at d = 1": reported
+        / drawn.metrics["seconds"],
         "Iterations from a neighbour over those from nothing, after 10% more volatility": near["iterations"]
         / far["iterations"],
         "The same, for the error of the control": near["control_error"] / far["control_error"],

@@ -155,12 +155,12 @@ class PolicyIteration:
 
     @torch.no_grad()
     def end_iteration(self, batch: Batch) -> None:
-        """Early in a round, measure the game's units again. At its end, set the value's time offset."""
+        """Early in a round, measure the game's units again. At its end, fit what descent has left."""
         buffer, iteration = self.buffer, self.iteration
         done, measure = self.settings.done(iteration), (iteration + 1) % _MEASURE_EVERY == 0
         if self.networks.time_offset and iteration + 1 == self.settings.max_steps:
             if can_polish(self.objective):
-                polish(self.objective, lambda: self.batch_at(buffer.draw()))
+                polish(self.objective, self.batch_at)
             self._settle(self.networks.time_offset)
         if self._early_weight and measure:
             remeasure(self.networks, buffer, batch.crowd, batch.t, batch.draw.z, batch.z)

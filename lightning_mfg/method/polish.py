@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.crowd.buffer import Draw
 from lightning_mfg.method.crowd.statistics import TabulatedCrowd
 from lightning_mfg.method.exploration import explore, with_outliers
 from lightning_mfg.method.networks.layers import RidgeBody, Terms
@@ -25,6 +26,7 @@ from lightning_mfg.problem.precision import full_precision
 
 _SHORTEST_RUN = 100  # Iterations. Before that, the layers are not worth combining.
 _ROWS_PER_ITERATION, _FEWEST_ROWS, _MOST_ROWS = 12, 3072, 2**14
+_LARGEST_BATCH, _MOST_BATCHES = 512, 64  # For each rank. They bound the memory and the time.
 _MOST_PASSES, _WORTH_ANOTHER = 2, 0.7  # The second is the share of the value's loss that a pass removed.
 _FAR, _FAR_WEIGHT = 4.0, 1e-3  # In spreads. So far off, a step is charged this share of its square.
 _PARTNERS = 128  # Descent averages their noise over many more batches.
@@ -52,16 +54,19 @@ def can_polish(objective: Objective) -> bool:
 
 
 @torch.no_grad()
-def polish(objective: Objective, draw: Callable[[], Batch]) -> None:
+def polish(objective: Objective, batch_at: Callable[[Draw], Batch]) -> None:
     """Policy evaluation and then policy improvement, each on new batches. All ranks must call it."""
-    settings, game = objective.settings, objective.game
-    rows = min(max(_ROWS_PER_ITERATION * settings.length, _FEWEST_ROWS), _MOST_ROWS)
+    buffer, game = objective.buffer, objective.game
+    rows = min(max(_ROWS_PER_ITERATION * objective.settings.length, _FEWEST_ROWS), _MOST_ROWS)
+    stride = math.ceil(buffer.batch_size / _LARGEST_BATCH)
+    size = buffer.batch_size // stride // 2 * 2
 
     def batches(rows: float) -> Iterator[Batch]:
-        for _ in range(math.ceil(rows / settings.batch_size)):
-            if isinstance((batch := draw()).crowd, TabulatedCrowd):
+        for _ in range(min(math.ceil(rows / (size * buffer.ranks.size)), _MOST_BATCHES)):
+            batch = batch_at(Draw(*(x[::stride][:size] for x in vars(buffer.draw()).values())))
+            if isinstance(batch.crowd, TabulatedCrowd):
                 batch.crowd = batch.crowd.with_partners(max(batch.crowd.partners, _PARTNERS))
-            candidates = objective.buffer.sample(_CANDIDATES)[batch.draw.time_index]
+            candidates = buffer.sample(_CANDIDATES)[batch.draw.time_index]
             z = with_outliers(batch.z, candidates, objective.networks.scales.state)
             yield replace(batch, z=z, noise=whole_noise(game, len(z)))
 
@@ -94,8 +99,7 @@ def _short_solution(matrix: Tensor, side: Tensor, to_weights: Tensor, longest: f
 
 
 class _Rows(NamedTuple):
-    """Each row's slopes in the gates, (n, shapes, time features), and in the other weights; and its loss's
-    first and second derivatives."""
+    """Slopes in the gates, (n, shapes, time features), and in the rest; and two derivatives of the loss."""
 
     gated: Tensor
     plain: Tensor

@@ -1,11 +1,13 @@
 """The least squares at the end of a round."""
 
 import copy
+import math
 
 import pytest
 import torch
 from bare import started
 from calibration import GAMES, true_errors
+from modes import Work
 from toys import Walk, shake, tiny
 
 import lightning_mfg as mfg
@@ -16,7 +18,7 @@ from lightning_mfg.method.polish import can_polish, polish
 
 
 def polished(method):
-    polish(method.objective, lambda: method.batch_at(method.buffer.draw()))
+    polish(method.objective, method.batch_at)
     return method
 
 
@@ -72,3 +74,13 @@ def test_no_weight_grows_so_large_that_a_later_round_is_thrown_off(monkeypatch):
         for a, b in zip(polished(method).networks.parameters(), before.parameters(), strict=True)
     ]
     assert 0 < max(changes) <= 20
+
+
+def test_its_memory_does_not_grow_with_a_large_batch():
+    def largest(batch_size):
+        method = tiny(Walk(), max_steps=100, batch_size=batch_size, num_particles=20_000)
+        with Work() as work:
+            polished(method)
+        return max(map(math.prod, work.shapes))
+
+    assert largest(10_002) <= largest(1024)

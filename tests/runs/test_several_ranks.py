@@ -105,6 +105,14 @@ def test_after_a_fit_the_ranks_share_their_weights_and_not_their_particles(recip
     assert [event.step for event in events(solution.folder).Scalars("val/cost")] == [10, 20, 30, 40, 44]
 
 
+@pytest.mark.parametrize("precision", ["32-true", "64-true", "16-mixed"])
+def test_the_least_squares_at_the_end_leave_the_ranks_with_the_same_weights(precision, tmp_path):
+    trainer = {"devices": 2, "precision": precision, "callbacks": [Keep(tmp_path)]}
+    solution = solve(tmp_path, mfg.LQ1(), max_steps=100, data={"batch_size": 256}, trainer=trainer)
+    assert_identical(*(torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)), "weights")
+    assert solution.metrics["control_error"] < 0.2
+
+
 def test_scores_reduce_over_the_ranks(tmp_path):
     two = solve(tmp_path, trainer={"devices": 2})
     one = solve(tmp_path, ckpt_path=two.folder)
