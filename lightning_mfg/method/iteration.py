@@ -20,7 +20,7 @@ from lightning_mfg.method.optimizers import make_optimizers, make_schedules
 from lightning_mfg.method.polish import can_polish, polish
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.residuals import aimed_noise, sign_noise
-from lightning_mfg.method.settings import Settings, with_careful_start, without_neighbour
+from lightning_mfg.method.settings import Settings, with_careful_start, with_default_length, without_neighbour
 from lightning_mfg.method.survey.neighbour import start_from
 from lightning_mfg.method.survey.remeasure import remeasure
 from lightning_mfg.method.survey.start import start
@@ -101,6 +101,8 @@ class PolicyIteration:
         )
         if neighbour is not None and not start_from(neighbour, self.networks, self.buffer):
             self.buffer.adopt(without_neighbour(self.settings, self.game.state_dim))
+        if self.networks.layout.risky and not self.settings.course.inherited:
+            self.buffer.adopt(with_default_length(self.settings, self.game.state_dim))
         if self.networks.layout.steered and not self.settings.course.inherited:
             # In a small linear-quadratic game, the first feedback is nearly the answer.
             hard = self.networks.layout.bent or self.game.state_dim > FEW_DIMENSIONS

@@ -211,6 +211,15 @@ def with_careful_start(settings: Settings, longer: bool) -> Settings:
     return replace(settings, max_steps=end, course=course)
 
 
+def with_default_length(settings: Settings, dim: int) -> Settings:
+    """Those of a run from nothing whose control moves σ. In a shorter first round it can run away."""
+    course = settings.course
+    end = max(settings.max_steps, min(course.cap, first_length(None, dim)))
+    return replace(
+        settings, max_steps=end, course=replace(course, leaps_until=course.leaps_until and leaping(end))
+    )
+
+
 def merged(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
     """What the user gave to a run and to its resume. A fixed length is no cap for a new tolerance."""
     released = "tolerance" in now and "tolerance" not in earlier

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 
 import pytest
+from bare import started
+from exact_games import AWKWARD
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -136,3 +138,11 @@ def test_a_default_run_is_content_with_the_error_of_a_neighbour_that_fell_short(
     first = Neighbour({}, theirs, {}, None).resolve("fast", game, "32-true", {})
     assert 3 * first.max_steps <= theirs.max_steps
     assert bool(after_round(first, verdict(error, "value"), 1, ()).course.outcome) == ends
+
+
+@pytest.mark.parametrize(
+    ("given", "length"),
+    [({"tolerance": 3e-2}, 500), ({"tolerance": 3e-2, "max_steps": 300}, 300), ({"max_steps": 150}, 150)],
+)
+def test_a_control_of_the_noise_gets_no_short_first_round_unless_the_user_asks(given, length):
+    assert started(AWKWARD["merton"](), **given).settings.max_steps == length
