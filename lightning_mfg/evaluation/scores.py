@@ -22,8 +22,8 @@ from lightning_mfg.problem.game import Reference
 M = TypeVar("M", bound=Metric)
 _VALUE_POINTS, _PAPER_PATHS, _REPLICATES = 1000, 256, 16
 _FEW_PARTNERS = 64
-# After a short run, the cost takes half of the paths. It takes fewer steps too, if one of those times the
-# rate at which paths meet or part is below the last.
+# After a short run the cost takes fewer steps, if one of them times the rate at which paths meet or part is
+# below the last.
 _SHORT_RUN, _FEWEST_STEPS, _GENTLE = 800, 40, 0.15
 
 
@@ -62,11 +62,10 @@ class _Scorer:
         """
         solved, game, zero = self.solved, self.game, self.game.time(0)
         paths = sample_size(game.state_dim, 1024 if final else 256, solved.settings.effort) // _REPLICATES
-        short = bool(solved.settings.effort <= _SHORT_RUN and solved.settings.course.leaps_until)
+        short = solved.settings.effort <= _SHORT_RUN and solved.settings.course.leaps_until
         steps = self._steps_needed() if short else self.steps
         with own_stream(game.device, 1, self.ranks.rank):
-            walked = max(1, paths // 2) if short and final else paths
-            starts = torch.cat([stratified_starts(game, walked) for _ in range(_REPLICATES)])
+            starts = torch.cat([stratified_starts(game, paths) for _ in range(_REPLICATES)])
             costs = quiet_costs(game, solved.control, solved.crowd, solved.value, starts, steps)
             if final:  # Richardson's extrapolation to a step of zero.
                 costs = (

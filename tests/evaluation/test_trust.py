@@ -11,6 +11,7 @@ from exact_games import AWKWARD, KINDS, Restated, StrongCoupling
 from scipy.integrate import solve_ivp
 
 import lightning_mfg as mfg
+from lightning_mfg.evaluation import scores
 from lightning_mfg.evaluation.scores import score
 from lightning_mfg.evaluation.verdict import CHECKS, GAPS, judge
 from lightning_mfg.games import BUILT_IN
@@ -135,3 +136,13 @@ def test_units_do_not_change_a_short_run():
     z = torch.linspace(0, 2, 9).double()[:, None]
     found = other.control(other.game.time(62.5), 2**15 + 2**13 * z) / 1e-3
     torch.testing.assert_close(found, own.control(own.game.time(0.25), z), atol=1e-4, rtol=1e-4)
+
+
+def test_the_cost_of_a_stiff_game_keeps_its_fine_steps_after_a_short_run(monkeypatch):
+    def steps_for(game):
+        seen = []
+        monkeypatch.setattr(scores, "quiet_costs", lambda *x: seen.append(x[-1]) or x[-2][:, 0].double())
+        scores.score(trained(game, max_steps=100), None, final=False)
+        return seen
+
+    assert steps_for(mfg.LQ1()) == [40] and steps_for(mfg.LQ1(final_cost=50.0)) == [100]
