@@ -10,7 +10,7 @@ DEFAULT_TOLERANCE = 8e-3
 NEARLY_RIGHT = 0.05  # After estimates below this, a round only refines.
 MOST_ITERATIONS = 20_000  # Of a run to the user's tolerance, unless `max_steps` says otherwise.
 BLOCK = 25  # A round's length is a multiple of this.
-_DEFAULT_LENGTH, _LENGTH_AT_ONE_PERCENT, _SHORTEST, _LONGEST_FIRST = 500, 250, 100, 600
+_DEFAULT_LENGTH, _LENGTH_AT_ONE_PERCENT, _SHORTEST, _LONGEST_FIRST = 500, 250, 125, 600
 FEW_DIMENSIONS, _SHARE_IN_FEW = 8, 0.8  # There a round ends with least squares, which does much of the work.
 _MANY_DIMENSIONS, _SHARE_IN_MANY = 200, 0.7  # There a batch holds many more numbers to learn from.
 _WARM_SHARE, _WARM_SHARE_IN_FEW = 0.3, 0.15
@@ -45,11 +45,9 @@ def first_length(tolerance: float | None, dim: int) -> int:
     """What an easy game needs. The default goes further, since people rely on it without a thought."""
     length: float = _DEFAULT_LENGTH
     if tolerance is not None:
-        length = _LENGTH_AT_ONE_PERCENT * (1e-2 / tolerance) ** 0.75
+        length = max(_LENGTH_AT_ONE_PERCENT * (1e-2 / tolerance) ** 0.75, _SHORTEST)
         length *= _SHARE_IN_FEW if dim <= FEW_DIMENSIONS else 1
-    return in_blocks(
-        min(max(length, _SHORTEST), _LONGEST_FIRST) * (_SHARE_IN_MANY if dim > _MANY_DIMENSIONS else 1)
-    )
+    return in_blocks(min(length, _LONGEST_FIRST) * (_SHARE_IN_MANY if dim > _MANY_DIMENSIONS else 1))
 
 
 def leaping(length: int) -> int:
