@@ -45,7 +45,9 @@ def first_length(tolerance: float | None, dim: int) -> int:
     """What an easy game needs. The default goes further, since people rely on it without a thought."""
     length: float = _DEFAULT_LENGTH
     if tolerance is not None:
-        length = max(_LENGTH_AT_ONE_PERCENT * (1e-2 / tolerance) ** 0.75, _SHORTEST)
+        # In many dimensions a shorter round seldom suffices, and a second costs more than was saved.
+        least = _LENGTH_AT_ONE_PERCENT if dim > _MANY_DIMENSIONS else _SHORTEST
+        length = max(_LENGTH_AT_ONE_PERCENT * (1e-2 / tolerance) ** 0.75, least)
         length *= _SHARE_IN_FEW if dim <= FEW_DIMENSIONS else 1
     return in_blocks(min(length, _LONGEST_FIRST) * (_SHARE_IN_MANY if dim > _MANY_DIMENSIONS else 1))
 
