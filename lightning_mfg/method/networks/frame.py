@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from lightning_mfg.method.course import FEW_DIMENSIONS
 from lightning_mfg.method.networks.edges import Edges
 from lightning_mfg.method.networks.envelope import Envelope
 from lightning_mfg.method.networks.feedback import LARGEST, Feedback
@@ -13,7 +14,7 @@ from lightning_mfg.method.networks.layers import Gauge
 from lightning_mfg.method.networks.whitening import Whitening
 from lightning_mfg.problem.game import Game
 
-LOCAL_FROM = 9  # In fewer dimensions, the layers and the ridges cover every direction.
+LOCAL_FROM = FEW_DIMENSIONS + 1  # In fewer dimensions, the layers and the ridges cover every direction.
 DENSE_LIMIT = 512  # Up to here the axes may be any directions. Above it nothing is d × d.
 NEIGHBOURS = 4
 
