@@ -78,6 +78,9 @@ class Settings:
     # When to stop
     tolerance: float | None = None
     course: Course = Course()  # noqa: RUF009
+    # What is solved
+    objective: str = "game"
+    crowd_features: int = 8
 
     @property
     def length(self) -> int:
@@ -103,7 +106,16 @@ class Settings:
     @property
     def extended(self) -> bool:
         """Whether they are those of an extended game."""
-        return self.buffer == "weighted"
+        return self.buffer in ("weighted", "scenarios")
+
+    @property
+    def common(self) -> bool:
+        """Whether they are those of a game with common noise."""
+        return self.buffer == "scenarios"
+
+    @property
+    def planner(self) -> bool:
+        return self.objective == "planner"
 
     def first_length(self, dim: int) -> int:
         """That of a run to this tolerance, from nothing."""
@@ -133,7 +145,7 @@ class Settings:
             "inner_steps": 1,
         }
         counts |= {"test_steps": 1, "num_particles": 2, "batch_size": 2, "group_size": 2, "partners": 1}
-        counts |= {"substeps": 1}
+        counts |= {"substeps": 1, "crowd_features": 0}
         for name, least in counts.items():
             require_count(flag(name), getattr(self, name), least)
         for name in ("test_scale", "residual_step", "learning_rate", "test_learning_rate"):
@@ -161,7 +173,8 @@ _CHOICES: dict[str, tuple[object, ...]] = {
     "residual": ("mirrored", "euler"),
     "optimizer": ("soap", "adam", "rmsprop"),
     "joint_step": (True, False),
-    "buffer": ("relay", "scattered", "weighted"),
+    "buffer": ("relay", "scattered", "weighted", "scenarios"),
+    "objective": ("game", "planner"),
 }
 
 

@@ -43,6 +43,8 @@ class Game(ABC):
         domain: One for all components, or a list with one for each: None for the whole line, an `Interval`,
             a `Circle` or a `Discrete`.
         jump_count: The number k of kinds of jump. Above 0, the solver calls `jumps`.
+        common_noise_dim: The number q₀ of Brownian motions that all agents share. Above 0, the solver calls
+            `common_diffusion`, and `population` is the crowd of the row's own scenario.
         state_names: One for each component, for the figures.
         control_names: The same for the control.
     """
@@ -66,6 +68,7 @@ class Game(ABC):
         discount: float = 0.0,
         domain: Part | Sequence[Part] = None,
         jump_count: int = 0,
+        common_noise_dim: int = 0,
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
     ) -> None:
@@ -79,7 +82,7 @@ class Game(ABC):
         self.control_bounds = None if control_bounds is None else _box(control_bounds, self.control_dim)
         sizes = self.state_dim, self.control_dim
         self.__options = checked_options(
-            sizes, self.horizon, discount, domain, jump_count, state_names, control_names
+            sizes, self.horizon, discount, domain, (jump_count, common_noise_dim), state_names, control_names
         )
 
     if not TYPE_CHECKING:  # A type checker would take any attribute to exist.
@@ -119,6 +122,12 @@ class Game(ABC):
     def jumps(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> tuple[Tensor, Tensor]:
         """For each of the k kinds of jump, its rate and the state that it leads to: (n, k) and (n, k, d)."""
         raise InputError("jump_count is above 0, but there is no such method: define it, or leave that out.")
+
+    def common_diffusion(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> Tensor | float:
+        """σ₀, the effect of the noise that all share: in any form of `diffusion`, with q₀ for q."""
+        raise InputError(
+            "common_noise_dim is above 0, but there is no such method: define it, or leave that out."
+        )
 
     def reference(self) -> Reference | None:
         """The exact solution, where one is known. It is used for scoring only."""

@@ -18,6 +18,7 @@ class Options:
     jump_count: int = 0
     state_names: tuple[str, ...] = ()
     control_names: tuple[str, ...] = ()
+    common_noise_dim: int = 0
 
     @property
     def absorbs(self) -> bool:
@@ -40,20 +41,25 @@ class Options:
         """Those that change the problem, in plain data. Defaults are left out."""
         domain = ", ".join(map(str, self.parts if len(set(self.parts)) > 1 else self.parts[:1]))
         facts = {"discount": self.discount, "domain": domain, "jump_count": self.jump_count}
+        facts["common_noise_dim"] = self.common_noise_dim
         return {name: fact for name, fact in facts.items() if fact}
 
 
 def checked_options(
-    sizes: tuple[int, int], horizon: float, discount: Any, domain: Any, jump_count: Any, *names: Any
+    sizes: tuple[int, int], horizon: float, discount: Any, domain: Any, counts: tuple[Any, Any], *names: Any
 ) -> Options:
-    """`sizes` and `names` are those of the state, and then of the control."""
+    """`sizes` and `names` are those of the state, and then of the control.
+
+    `counts` are those of the jumps and of the common noises.
+    """
     return Options(
         require_number("discount", discount, least=0),
         horizon == math.inf,
         parts_of(domain, sizes[0]),
-        require_count("jump_count", jump_count, 0),
+        require_count("jump_count", counts[0], 0),
         _names("state_names", names[0], sizes[0]),
         _names("control_names", names[1], sizes[1]),
+        require_count("common_noise_dim", counts[1], 0),
     )
 
 
