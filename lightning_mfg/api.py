@@ -29,6 +29,7 @@ class _DefaultStr(str): ...
 
 
 _SEED, _RECIPE, _LOG_DIR = _DefaultInt(0), _DefaultStr("fast"), _DefaultStr("logs")
+_OBJECTIVE = _DefaultStr("game")
 _KEYS = {
     "seed": "seed_everything",
     "recipe": "model.recipe",
@@ -37,6 +38,7 @@ _KEYS = {
     "ckpt_path": "ckpt_path",
     "tolerance": "model.tolerance",
     "start": "model.start",
+    "objective": "model.objective",
 }
 
 
@@ -53,8 +55,9 @@ def solve(
     trainer: Mapping[str, Any] | None = None,
     tolerance: float | None = None,
     start: Solution | str | os.PathLike[str] | None = None,
+    objective: str = _OBJECTIVE,
 ) -> Solution:
-    """Find the game's equilibrium, as `lightning-mfg fit` does, and write the run's folder.
+    """Find the game's equilibrium or its planner's optimum, as `lightning-mfg fit` does, and write the run.
 
     Args:
         game: The game.
@@ -62,14 +65,15 @@ def solve(
         max_steps: Exactly so many policy iterations; with a `tolerance`, at most so many.
         recipe: "fast", or "paper" for the published settings.
         log_dir: The run's folder is `<log_dir>/<game>/version_<n>`.
-        ckpt_path: A checkpoint or run folder to go on from, or "last" for the game's newest run. What is not
-            given stays as it was there.
+        ckpt_path: A checkpoint or run folder to go on from, or "last" for the game's newest run with this
+            objective. What is not given stays as it was there.
         model: Keys of a config's `model` section, such as `{"width": 128}`.
         data: Keys of its `data` section, such as `{"batch_size": 1024}`.
         trainer: Keys of its `trainer` section, such as `{"precision": "64-true"}`.
         tolerance: Go on until the estimated relative errors are at most this. If they are not, the verdict
             fails. With neither this nor `max_steps`, the run aims at 0.008.
         start: The solution of the same game with other arguments, or its run's folder, to start from.
+        objective: "game" for the equilibrium, or "planner" for the control that is best for all together.
 
     Raises:
         InputError: A setting, the game or the checkpoint is not usable, or the game has changed since it.

@@ -40,7 +40,12 @@ class Scene:
 
     @cached_property
     def reference(self) -> Reference | None:
-        return self.game.reference() if self._reference is None else self._reference
+        """The game's own is its equilibrium, and so no answer to a planner's problem."""
+        return self.game.reference() if self._reference is None and not self.planner else self._reference
+
+    @property
+    def planner(self) -> bool:
+        return self.solution._equilibrium.settings.planner
 
     @cached_property
     def histories(self) -> list[dict[str, Curve]]:

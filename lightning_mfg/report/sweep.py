@@ -23,7 +23,7 @@ from lightning_mfg.report.style import (
 _WIDE = 30  # Positive values that span more than this factor get a logarithmic axis.
 
 
-def sweep_figure(name: str, rows: Sequence[Mapping[str, Any]]) -> Picture:
+def sweep_figure(name: str, rows: Sequence[Mapping[str, Any]], planner: bool = False) -> Picture:
     """From the rows of its table. Values that are not numbers stand side by side, in their order."""
     values = [row[name] for row in rows]
     numeric = all(isinstance(x, Real) and not isinstance(x, bool) for x in values)
@@ -55,7 +55,7 @@ def sweep_figure(name: str, rows: Sequence[Mapping[str, Any]]) -> Picture:
         for check, color in zip(CHECKS, (BLUE, ORANGE, GREEN), strict=True):
             estimates = np.where(column(check.key) > 0, column(check.key), np.nan)
             entries.append((below.plot(x, estimates, "o-", color=color, ms=4, linewidth=1)[0], check.title))
-        above.set(ylabel="cost")
+        above.set(ylabel="the planner's cost to all" if planner else "cost")
         above.tick_params(labelbottom=False)
         below.set(xlabel=shortened(name, 60), ylabel="estimated relative error", yscale="log")
         low, high = below.get_ylim()

@@ -23,8 +23,8 @@ HELP = {
     "none.",
     "print_config": "Print the whole config, with the recipe's values, and stop. Default: off.",
     "seed_everything": "The same seed gives the same run; true draws one. Default: 0.",
-    "ckpt_path": "A checkpoint or a run's folder to go on from; last is the game's newest run. Default: "
-    "none.",
+    "ckpt_path": "A checkpoint or a run's folder to go on from; last is the game's newest run with this "
+    "objective. Default: none.",
     "model.game": f"{', '.join(BUILT_IN)}, or my_game.MyGame for a class in my_game.py. Set its arguments "
     "with --model.game.NAME VALUE; --print_config lists them. Default: the checkpoint's.",
     **dict.fromkeys(

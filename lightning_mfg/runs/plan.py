@@ -98,11 +98,13 @@ def make_plan(request: Request) -> Plan:
         job = slurm.mark(
             f"{described} {sorted((k, x) for k, x in given.items() if isinstance(x, int | float | str))}"
         )
-    path = given.pop("ckpt_path", None)
+    path, objective = given.pop("ckpt_path", None), given.get("model.objective")
     if job and (earlier := slurm.earlier_run(_root(given), job)):
         path = earlier
-    elif path == "last" and not os.path.exists(path) and not (path := _latest(_root(given), game)):
+    elif path == "last" and not os.path.exists(path) and not (path := _latest(_root(given), game, objective)):
         note = f"ckpt_path is last, and {_root(given)} holds no run of this game"
+        if other := _latest(_root(given), game, "game" if objective == "planner" else "planner"):
+            note += f" with model.objective {objective or 'game'} ({folder_of(other)} has the other)"
         if request.command != "fit" or (isinstance(game, GameSpec) and game.name is None):
             raise InputError(f"{note}: give the path of a run, or set trainer.default_root_dir.")
         note += ", so this one starts from the beginning."
@@ -124,6 +126,7 @@ def _checked(asked: dict[str, Any]) -> dict[str, Any]:
     given = {key: whole_where_due(key, value) for key, value in asked.items() if value is not None}
     for key in ("model.report", "model.grid_reference"):
         require_choice(key, given.get(key, True), (True, False))
+    require_choice("model.objective", given.get("model.objective", "game"), ("game", "planner"))
     if "trainer.precision" in given:
         given["trainer.precision"] = precision_named(given["trainer.precision"])
     if "seed_everything" in given and not isinstance(given["seed_everything"], bool):
@@ -185,12 +188,14 @@ def _resumed(saved: Saved, asked: Game | GameSpec, given: dict[str, Any]) -> Pla
     return Plan(game, settings, given, saved.bodies, saved)
 
 
-def _latest(root: Path, game: Game | GameSpec) -> Path | None:
-    """The newest checkpoint of this game, or of any if none is named."""
+def _latest(root: Path, game: Game | GameSpec, objective: str | None) -> Path | None:
+    """The newest checkpoint of this game and objective. If no game is named, what is left open may be any."""
     named = type(game) if isinstance(game, Game) else game.name and find_game(game.name)
     files = root.glob(f"{named.__name__ if named else '*'}/version_*/{LAST.as_posix()}")
     for file in sorted(files, key=lambda file: file.stat().st_mtime_ns, reverse=True):
         saved = open_run(file)  # A damaged one is reported, not passed over.
+        if saved.objective != (objective or ("game" if named else saved.objective)):
+            continue
         try:
             return file if not named or game_of(saved, game) else None
         except InputError:

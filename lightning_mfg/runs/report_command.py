@@ -65,7 +65,8 @@ def report(words: list[str], description: str) -> None:
         from lightning_mfg.report.page import write_report
 
         out = options.out or first.folder or new_folder(Path("logs"), "report")
-        reference = reference_of(first.game, bool(first.metrics.get("grid_reference")))
+        on_grid = bool(first.metrics.get("grid_reference"))
+        reference = reference_of(first.game, on_grid, first._equilibrium.settings.planner)
         with writing(out):
             out.mkdir(parents=True, exist_ok=True)
             write_report(first, out, reference=reference)

@@ -33,7 +33,7 @@ from lightning_mfg.runs.trainer import make_trainer, plugins_of, refused_by_ligh
 from lightning_mfg.solution import Solution
 from lightning_mfg.training.callbacks.autosave import Autosave
 from lightning_mfg.training.callbacks.history import History
-from lightning_mfg.training.callbacks.scores import Scores, reference_of
+from lightning_mfg.training.callbacks.scores import Scores, own_reference
 from lightning_mfg.training.checkpoints.io import write_checkpoint
 from lightning_mfg.training.checkpoints.saved import KEY, SNAPSHOT
 from lightning_mfg.training.checkpoints.standing import NO_RECORD
@@ -105,7 +105,7 @@ class Run:
             self.module = MeanFieldModule(plan.game, **section_of(plan.given, "model") | model)
             self.data = CrowdDataModule(plan.game, **section_of(plan.given, "data"))
             self.module.state.checked_game(plan.dtype)
-            self.scores = Scores(reference_of(plan.game, self.module.grid_reference), verdict=self.trial)
+            self.scores = Scores(own_reference(self.module), verdict=self.trial)
             self.requeue_signal = slurm.requeue_signal(plugins := plugins_of(plan, hardware))
             periodic = plan.trainer.get("enable_checkpointing", True)
             self.autosave = Autosave(periodic, [self.requeue_signal] if self.requeue_signal else [])

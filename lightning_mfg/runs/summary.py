@@ -44,8 +44,9 @@ def say(text: str) -> None:
 
 def opening(plan: Plan, hardware: Hardware, folder: Path) -> str:
     d, done = plan.game.state_dim, plan.saved.iterations if plan.saved else 0
+    what = "the planner's problem of " * plan.settings.planner + type(plan.game).__name__
     return (f"{plan.note}\n" if plan.note else "") + (
-        f"{'Resuming' if plan.saved else 'Solving'} {type(plan.game).__name__} in {d:,} "
+        f"{'Resuming' if plan.saved else 'Solving'} {what} in {d:,} "
         f"dimension{'s' * (d > 1)}{f' at iteration {done:,}' if done else ''}: the "
         f"{plan.given['model.recipe']} recipe on {hardware}, into {folder}"
     )
@@ -74,19 +75,22 @@ def resume_command(plan: Plan, folder: Path) -> str:
 
 
 def _scores(game: Game, metrics: dict[str, Any]) -> list[str]:
-    paper = published_row(game)
+    planner, options = metrics.get("objective") == "planner", options_of(game)
+    paper = None if planner or options.common_noise_dim else published_row(game)
     # The paper's RC belongs beside the figure from its own estimator, which is of use nowhere else.
     theirs = {"rc_paper" if key == "rc" else key: x for key, x in paper.means.items()} if paper else {}
     errors = [(key, title, ".2e") for key, title in _ERRORS.items() if paper or key != "rc_paper"]
     rows = [("", "this run", "the paper" if paper else "")]
-    for key, title, form in [*errors, ("cost", "cost", ".6g")]:
+    for key, title, form in [*errors, ("cost", "cost to all" if planner else "cost", ".6g")]:
         if key in metrics:
             error = f" ± {_figure(metrics[f'{key}_stderr'], '.1e')}" if f"{key}_stderr" in metrics else ""
             rows.append(
                 (title, _figure(metrics[key], form) + error, f"{theirs[key]:.2e}" if key in theirs else "")
             )
     rows += [(title, _figure(metrics[key], ".3g"), "") for key, title in _TIMES.items() if key in metrics]
-    notes = ["The cost is the long-run average, per unit of time."] * options_of(game).ergodic
+    notes = ["This is the planner's optimum, not the game's equilibrium."] * planner
+    notes += ["The cost is the long-run average, per unit of time."] * options.ergodic
+    notes += ["The cost is the mean over the scenarios of the common noise."] * bool(options.common_noise_dim)
     notes += ["The errors are against the grid reference."] * bool(metrics.get("grid_reference"))
     notes += ["Each ± is the simulation's sampling error alone. For the accuracy, see the estimates above."]
     notes += [RC_NOTE] * ("rc_paper" in theirs)

@@ -58,7 +58,8 @@ class Sweep:
         """The cost and the error estimates against the argument."""
         from lightning_mfg.report.sweep import sweep_figure
 
-        return sweep_figure(self._name, self._rows())
+        planner = all(x._equilibrium.settings.planner for x in self.solutions if x)
+        return sweep_figure(self._name, self._rows(), planner)
 
     def __repr__(self) -> str:
         passed = sum(row["converged"] for row in self._rows())
@@ -130,6 +131,8 @@ def _solved(request: Request, plan: Plan, root: Path, last: Solution | None, pyt
             saved = files.open_run(file, bodies=plan.bodies)
             standing = saved.standing(saved.game(plan.game))
             standing.require_same_game("")
+            if saved.objective != plan.settings.objective:
+                continue
             if standing.caveats():
                 given["ckpt_path"] = file
                 continue
@@ -137,7 +140,8 @@ def _solved(request: Request, plan: Plan, root: Path, last: Solution | None, pyt
             solution.folder = files.folder_of(file)
             return solution
     if last:
-        with suppress(InputError):  # The value changes the game's dimensions.
+        given["model.start"] = None
+        with suppress(InputError):  # The value changes the game's dimensions, or brings in common noise.
             given["model.start"] = Neighbour.of(last, plan.game)
     return solution_of(make_plan(Request(plan.game, given)), python=python, closing=False)
 

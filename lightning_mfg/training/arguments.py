@@ -7,7 +7,7 @@ import numpy as np
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy, SingleDeviceStrategy
 
-from lightning_mfg.method.settings import DATA_SETTINGS, TYPES, as_count
+from lightning_mfg.method.settings import DATA_SETTINGS, TYPES, Settings, as_count
 from lightning_mfg.problem.errors import InputError, suggestion
 
 _OWNERS = dict.fromkeys(TYPES, "MeanFieldModule") | dict.fromkeys(DATA_SETTINGS, "CrowdDataModule")
@@ -25,6 +25,19 @@ def given_settings(owner: str, arguments: Mapping[str, Any], unknown: Mapping[st
     given = {name: x for name, x in arguments.items() if name in TYPES and x is not None}
     given = {name: x.item() if isinstance(x, np.generic) else x for name, x in given.items()}
     return {name: as_count(x) if TYPES[name] is int else x for name, x in given.items()}
+
+
+def require_grid_applies(asked: bool, settings: Settings) -> None:
+    if asked and settings.planner:
+        raise InputError(
+            "`grid_reference` finds the game's equilibrium, against which a planner's optimum cannot be "
+            "scored: leave it out."
+        )
+    if asked and settings.common:
+        raise InputError(
+            "`grid_reference` does not support a game with common noise, where the value depends on the "
+            "whole crowd: leave it out."
+        )
 
 
 def require_supported(trainer: Trainer) -> None:

@@ -12,7 +12,7 @@ from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.probe import METHODS
 from lightning_mfg.problem.watch import Watch
 
-_MOVE_PARTICLES = ("sample_initial", "diffusion", "drift", "jumps")
+_MOVE_PARTICLES = ("sample_initial", "diffusion", "common_diffusion", "drift", "jumps")
 _COSTS = ("running_cost", "terminal_cost", "exit_cost")
 
 

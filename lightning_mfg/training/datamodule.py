@@ -45,11 +45,11 @@ class CrowdDataModule(LightningDataModule):
         game: The module's game.
         num_particles: Particles M, over all times and ranks. Default: by dimension; paper: 1024000.
         batch_size: Training points in an iteration, over all ranks. Default: 512 to 64; paper: 102400.
-        buffer: What moves: relay, a group at each time; scattered, the batch; or weighted, one front that
-            sweeps through time. Default: relay; paper: scattered; weighted, and no other, for walls, jumps,
-            densities or no horizon.
-        group_size: Particles of each time that relay moves in an iteration, or those of weighted's front.
-            Default: 16 to 2, by dimension; weighted: 1024 to 16.
+        buffer: What moves: relay, a group at each time; scattered, the batch; weighted, one front that
+            sweeps through time; or scenarios, whole crowds. Default: relay; paper: scattered; scenarios, and
+            no other, for common noise; else weighted for walls, jumps, densities, no horizon or a planner.
+        group_size: Particles of each time that relay moves in an iteration, those of weighted's front, or
+            those of a scenario. Default: 16 to 2, by dimension; weighted: 1024 to 16; scenarios: 256 to 64.
         partners: Particles that `pairwise` averages over in training. Default: 32; 128 for relay at d = 1.
         substeps: Parts into which relay or weighted cuts a particle's step. Default: 1; weighted takes up
             to 4 if the game's rates need them.

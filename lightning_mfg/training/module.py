@@ -23,7 +23,7 @@ from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.precision import full_precision
 from lightning_mfg.solution import Solution
 from lightning_mfg.training import private
-from lightning_mfg.training.arguments import given_settings, require_supported
+from lightning_mfg.training.arguments import given_settings, require_grid_applies, require_supported
 from lightning_mfg.training.blame import Blame
 from lightning_mfg.training.callbacks.guard import Guard
 from lightning_mfg.training.checkpoints.io import use_safe_checkpoints
@@ -47,6 +47,8 @@ class MeanFieldModule(LightningModule):
 
     Args:
         game: The game.
+        objective: game, for the equilibrium, or planner, for the control that is best for all together.
+            Default: game.
         recipe: The set of defaults: fast, or paper for the published settings. Default: fast.
         tolerance: Go on until the estimated relative errors are at most this; `max_steps` is then a cap.
             Default: 0.008, unless `max_steps` is given; paper: none.
@@ -54,7 +56,9 @@ class MeanFieldModule(LightningModule):
         time_steps: Steps N into which the horizon is cut, or with none, the steps of a sweep of the crowd.
             Default: 100; 50 with no horizon.
         network: Kind of networks: structured, plain, shaped or embedded. Default: structured; paper: plain;
-            embedded, and no other, for walls, jumps, densities or no horizon.
+            embedded, and no other, for walls, jumps, densities, no horizon, common noise or a planner.
+        crowd_features: With common noise, the learnt features of the crowd that the networks see besides its
+            means; 0 holds them to the means. Default: 8.
         width: Units in a hidden layer. Default: 64; paper: 104 up to d = 2, and 1008 above.
         depth: Hidden layers. Default: 3; paper: 6.
         value_body: Your own module for the value, from rows (t, z) to (n, 1). Default: none.
@@ -89,11 +93,13 @@ class MeanFieldModule(LightningModule):
         self,
         game: Game,
         *,
+        objective: str | None = None,
         recipe: str | None = None,
         tolerance: float | None = None,
         start: Any = None,
         time_steps: int | None = None,
         network: str | None = None,
+        crowd_features: int | None = None,
         width: int | None = None,
         depth: int | None = None,
         value_body: nn.Module | None = None,
@@ -123,6 +129,7 @@ class MeanFieldModule(LightningModule):
         self.automatic_optimization = False
         self.grid_reference, self.report = bool(grid_reference), bool(report)
         self.state = RunState(require_game(game), recipe, given, start)
+        require_grid_applies(self.grid_reference, self.state.settings)
         self.networks = Networks(game, self.state.settings, checked_bodies(game, value_body, control_body))
         if self.state.neighbour:
             self.state.neighbour.require_fit(self.networks)
@@ -331,6 +338,7 @@ class MeanFieldModule(LightningModule):
         """Become the module that wrote a checkpoint, ready for its weights."""
         saved.bodies = self.networks.bodies
         self.state.adopt(saved)
+        require_grid_applies(self.grid_reference, self.state.settings)
         with torch.random.fork_rng([]):
             self.networks = Networks(self.game, self.state.settings, saved.bodies).to(self.state.dtype)
 

@@ -14,7 +14,7 @@ from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.settings import Settings, resolve
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.extended import extensions
-from lightning_mfg.problem.game import Game
+from lightning_mfg.problem.game import Game, options_of
 from lightning_mfg.solution import Solution
 from lightning_mfg.training.checkpoints.files import reading
 from lightning_mfg.training.checkpoints.saved import Saved, open_checkpoint
@@ -45,7 +45,7 @@ class Neighbour:
             start = open_checkpoint(start, "`start`")
         if isinstance(start, Saved):
             _require_same_kind(start.record["game"], game)
-            _require_same_solver(start.record["settings"].get("buffer"), game)
+            _require_same_solver(start, game)
             with reading(start.path):
                 start = cls(start.record["game"], start.stored_settings(game), start.weights(), start.path)
         elif isinstance(start, Solution):
@@ -54,7 +54,7 @@ class Neighbour:
         if not isinstance(start, cls):
             raise InputError(f"`start` is {start!r:.80}: give a Solution, or the path of a finished run.")
         _require_same_kind(start.game, game)
-        _require_same_solver(start.settings.buffer, game)
+        _require_same_solver(start.settings, game)
         if start.settings.extended:
             with torch.device("meta"):
                 networks = Networks(game, start.settings)
@@ -70,20 +70,26 @@ class Neighbour:
     def resolve(self, recipe: str, game: Game, precision: str, given: Mapping[str, Any]) -> Settings:
         """The settings of a run from here. Its networks have the neighbour's shapes."""
         theirs = self.settings
-        for name in _SHAPES:
-            if given.get(name, was := getattr(theirs, name)) != was:
+        if given.get("objective") == "planner" and not theirs.extended:
+            raise InputError(
+                f"`start` is the game's equilibrium, on {theirs.network} networks, and a planner's are "
+                'embedded: leave it out, or solve it with `network="embedded"`.'
+            )
+        shapes = {name: getattr(theirs, name) for name in (*_SHAPES, *["crowd_features"] * theirs.common)}
+        for name, was in shapes.items():
+            if given.get(name, was) != was:
                 raise InputError(
                     f"`{name}` is {given[name]}, but `start` was solved with {was}, and its networks are "
                     "taken as they are: leave one of the two out."
                 )
         # A neighbour that was solved to the same tolerance shows how hard the game is.
-        alike = theirs.course.cap and theirs.tolerance == given.get("tolerance")
+        asked = given.get("tolerance"), given.get("objective", "game")
+        alike = theirs.course.cap and (theirs.tolerance, theirs.objective) == asked
         cold = (
             (theirs.course.inherited or theirs.max_steps)
             if alike
             else replace(theirs, tolerance=given.get("tolerance")).first_length(game.state_dim)
         )
-        shapes = {name: getattr(theirs, name) for name in _SHAPES}
         ours = resolve(recipe, game, precision=precision, inherited=cold, **shapes | dict(given))
         found = [name for name in _FOUND if name not in given and theirs.buffer != "scattered"]
         short = alike and theirs.course.outcome in ("stalled", "capped")
@@ -112,8 +118,14 @@ def _kind_of(game: Game) -> dict[str, Any]:
     return {"name": type(game).__name__} | {name: getattr(game, name) for name in _DIMENSIONS}
 
 
-def _require_same_solver(buffer: object, game: Game) -> None:
-    if buffer != "weighted" and (uses := extensions(game)):
+def _require_same_solver(theirs: Saved | Settings, game: Game) -> None:
+    if theirs.common != bool(options_of(game).common_noise_dim):
+        has, lacks = ("with", "none") if theirs.common else ("without", "some")
+        raise InputError(
+            f"`start` is a solution of a game {has} common noise, and this game has {lacks}. Only with it do "
+            "the networks see the crowd, so they do not carry over: leave it out."
+        )
+    if not theirs.extended and (uses := extensions(game)):
         raise InputError(
             f"`start` is a solution of a game without {' and '.join(uses)}, for which its networks are not "
             "built: leave it out."

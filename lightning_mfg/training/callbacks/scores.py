@@ -21,6 +21,7 @@ from lightning_mfg.problem.game import Game, Reference
 from lightning_mfg.problem.precision import without_tf32
 from lightning_mfg.problem.watch import Watch
 from lightning_mfg.training.blame import describe, watching
+from lightning_mfg.training.checkpoints.saved import objective_in_metrics
 from lightning_mfg.training.module import MeanFieldModule
 from lightning_mfg.training.peak_memory import peak_megabytes
 from lightning_mfg.training.readers import monitored_saves, monitors_a_score, read_after_validation
@@ -34,7 +35,8 @@ class Scores(Callback):
     `module.solution().metrics`. A callback that monitors a score always sees that of the present weights.
 
     Args:
-        reference: An exact solution to score against. By default it is the game's own, if it has one.
+        reference: An exact solution to score against. By default it is the game's own, if it has one. That is
+            the equilibrium, so a planner's run has none by default.
         verdict: False leaves the verdict to `Trainer.validate`.
     """
 
@@ -46,7 +48,7 @@ class Scores(Callback):
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if not isinstance(pl_module, MeanFieldModule):
             raise InputError(f"Scores is for a MeanFieldModule, and got a {type(pl_module).__name__}.")
-        self._reference = self.reference or reference_of(pl_module.game, pl_module.grid_reference)
+        self._own = None if self.reference else own_reference(pl_module)
         self._scored, self._logged = "", ""  # The checksums of the weights that were last scored, and logged.
         pl_module.state.verdict_due = True
 
@@ -92,16 +94,20 @@ class Scores(Callback):
             for logger in trainer.loggers:  # `log` is not allowed in this hook.
                 logger.log_metrics(self._scalars(), step=pl_module.state.iterations)
 
+    def _reference(self, module: MeanFieldModule) -> Reference | None:
+        """A checkpoint that is read after `setup` may turn out to be a planner's."""
+        return self.reference or (None if module.state.settings.planner else self._own)
+
     def _score(self, module: MeanFieldModule) -> None:
         if self._scored != _checksum(module):
             with self._scoring(module) as solved:
-                self.latest = score(solved, self._reference, final=False, ranks=module.method.ranks)
+                self.latest = score(solved, self._reference(module), final=False, ranks=module.method.ranks)
 
     def _conclude(self, module: MeanFieldModule) -> None:
         state, ranks, game, watch = module.state, module.method.ranks, module.method.game, Watch()
         with self._scoring(module) as solved, watching(game, watch):
             scores, (verdict, weights) = (
-                score(solved, self._reference, final=True, ranks=ranks),
+                score(solved, self._reference(module), final=True, ranks=ranks),
                 state.checked,
             )
             # The last round's check is the verdict. One that is not finite is taken again, to see why.
@@ -119,6 +125,7 @@ class Scores(Callback):
             key: x if math.isfinite(x) else None for key, x in (spent | scores | verdict).items()
         }
         state.metrics |= {"grid_reference": True} if module.grid_reference else {}
+        state.metrics |= objective_in_metrics(state.settings)
         state.scored, state.standing = self._scored, None
         fault = ranks.first_found(describe(watch, game))
         failed = fault and None in state.metrics.values()
@@ -149,7 +156,13 @@ def _checksum(module: MeanFieldModule) -> str:
     return checksum(module.networks.state_dict(), module.state.iterations)
 
 
-def reference_of(game: Game, grid: bool) -> Reference | None:
+def own_reference(module: MeanFieldModule) -> Reference | None:
+    return reference_of(module.game, module.grid_reference, module.state.settings.planner)
+
+
+def reference_of(game: Game, grid: bool, planner: bool = False) -> Reference | None:
+    if planner:
+        return None
     if grid:
         return grid_reference(game)
     try:

@@ -33,7 +33,7 @@ from lightning_mfg.training.checkpoints.files import damaged, foreign, read_tens
 from lightning_mfg.training.checkpoints.shards import FOLDER, ShardFiles
 from lightning_mfg.training.checkpoints.standing import Standing, withdrawn
 
-FORMAT = 3
+FORMAT = 4
 KEY = "lightning_mfg"  # Our entry in Lightning's dict.
 SNAPSHOT = "snapshot"  # In our entry: what the game returned. Format 1 has none.
 DATA_KEY = "CrowdDataModule"  # Where Lightning puts the data module's state.
@@ -73,6 +73,20 @@ class Saved:
         """Another process opens the file itself."""
         return open_checkpoint, (self.path,), {"bodies": self.bodies}
 
+    @property
+    def objective(self) -> str:
+        """Formats 1 to 3 know only the game."""
+        return self.record["settings"].get("objective", "game")
+
+    @property
+    def common(self) -> bool:
+        """As that of `Settings`, which cannot be had without the run's game."""
+        return self.record["settings"].get("buffer") == "scenarios"
+
+    @property
+    def extended(self) -> bool:
+        return self.common or self.record["settings"].get("buffer") == "weighted"
+
     @cached_property
     def shards(self) -> Sequence[Shard]:
         data = self.contents[DATA_KEY]
@@ -96,7 +110,7 @@ class Saved:
         require_game(given)
         with reading(self.path):
             found = difference(described, given)
-        if not found and self.record["settings"].get("buffer") != "weighted" and (uses := extensions(given)):
+        if not found and not self.extended and (uses := extensions(given)):
             found = f"The game has changed since {self.path} was written, and now has {' and '.join(uses)}"
         if found:
             raise InputError(f"{found}: give the game as it was, or start a new run without the checkpoint.")
@@ -205,6 +219,11 @@ def too_large_for_a_solution(game: Game, settings: Settings, itemsize: int) -> b
     return settings.num_particles * game.state_dim * itemsize > LARGEST_SOLUTION
 
 
+def objective_in_metrics(settings: Settings) -> dict[str, str]:
+    """A game's metrics stay all numbers."""
+    return {"objective": settings.objective} if settings.planner else {}
+
+
 def make_solution(
     game: Game,
     settings: Settings,
@@ -225,6 +244,7 @@ def make_solution(
         buffer.load(shards)
         solved = equilibrium_of(copy.deepcopy(networks).cpu(), buffer)
         solved.settings = settings
+    metrics = metrics | objective_in_metrics(settings)
     solution = Solution(solved, withdrawn(metrics) if standing and standing.change else metrics)
     solution._caveats = standing.caveats() if standing else {}
     return solution
