@@ -22,6 +22,7 @@ from lightning_mfg.method.course import (
 from lightning_mfg.problem.errors import InputError, require_choice, require_count, require_number
 from lightning_mfg.problem.extended import details_asked, extensions
 from lightning_mfg.problem.game import Game, options_of
+from lightning_mfg.problem.planner import require_plannable
 
 RECIPES = ("fast", "paper")
 DATA_SETTINGS = ("num_particles", "batch_size", "buffer", "group_size", "partners", "substeps")
@@ -232,16 +233,23 @@ def resolve(
 def _base(recipe: str, game: Game, precision: str, given: Mapping[str, Any]) -> Settings:
     """The recipe's own settings. An extended game is refused those that it cannot have."""
     asked = any(given.get(name) == _OF_EXTENDED[name] for name in ("network", "buffer"))
-    if not (uses := extensions(game) or ["the embedded networks or the weighted buffer"] * asked):
+    planner, common = given.get("objective") == "planner", options_of(game).common_noise_dim > 0
+    if planner:
+        require_plannable(game)
+    if given.get("buffer") == "scenarios" and not common:
+        raise InputError("data.buffer is scenarios, which is for a game with common noise: leave it out.")
+    uses = extensions(game) + ["a planner"] * planner
+    if not (uses := uses or ["the embedded networks or the weighted buffer"] * asked):
         return _fast(game, precision) if recipe == "fast" else _paper(game)
     refused = [("model.recipe", recipe, "fast")]
-    refused += [(flag(name), given.get(name, needed), needed) for name, needed in _OF_EXTENDED.items()]
+    own = _OF_EXTENDED | ({"buffer": "scenarios"} if common else {})
+    refused += [(flag(name), given.get(name, needed), needed) for name, needed in own.items()]
     for key, chosen, needed in refused:
         if chosen != needed:
             raise InputError(
                 f"{key} is {chosen}, which does not support a game with {' and '.join(uses)}: leave it out."
             )
-    return _extended(game)
+    return _in_scenarios(game) if common else _extended(game)
 
 
 def without_neighbour(settings: Settings, dim: int) -> Settings:
@@ -326,6 +334,9 @@ _EXTENDED_SIZES = (
     (512, 256, 256, 2048, 128),
     (math.inf, 64, 64, 256, 64),
 )
+# With common noise: the most continuous components that a row serves, the agents of a scenario, and the batch.
+_SCENARIO_SIZES = ((8, 64, 512), (64, 32, 256), (512, 16, 128), (math.inf, 16, 64))
+ROWS_PER_SCENARIO, _BATCHES_OF_SCENARIOS = 8, 2
 _MOST_EXTENDED, _PER_SECTOR = 4000, 4
 _FEWEST_GROUPS, _RENEWALS = 64, 6
 # A short first round has few groups to average the crowd over, and its leaps make large ones cheap.
@@ -403,6 +414,24 @@ def _extended(game: Game) -> Settings:
         batch_size=batch_size,
         group_size=front,
         partners=32,
+    )
+
+
+def _in_scenarios(game: Game) -> Settings:
+    """The fast recipe with common noise. A group is the agents of one scenario."""
+    options = options_of(game)
+    dim, sectors = game.state_dim - len(options.discrete), math.prod(options.discrete.values())
+    agents, batch_size = next(row[1:] for row in _SCENARIO_SIZES if dim <= row[0])
+    agents *= 4 if details_asked(game) else 2 if options.parts or options.jump_count else 1
+    agents = max(agents, 2 ** math.ceil(math.log2(_PER_SECTOR * sectors)))
+    return replace(
+        _extended(game),
+        buffer="scenarios",
+        time_steps=50,
+        residual_step=0.25,
+        num_particles=agents * _BATCHES_OF_SCENARIOS * batch_size // ROWS_PER_SCENARIO,
+        batch_size=batch_size,
+        group_size=agents,
     )
 
 

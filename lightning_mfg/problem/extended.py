@@ -19,6 +19,7 @@ def extensions(game: Game) -> list[str]:
     """The names of what makes a game extended. To find what it asks of the crowd, its methods are tried."""
     options = options_of(game)
     asked = {
+        "common noise": options.common_noise_dim > 0,
         "a domain": bool(options.parts),
         "jumps": options.jump_count > 0,
         "no horizon": options.stationary,

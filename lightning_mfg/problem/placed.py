@@ -88,6 +88,9 @@ class PlacedGame:
     def diffusion(self, t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
         return self._call("diffusion", t, z, u, crowd)
 
+    def common_diffusion(self, t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Tensor | float:
+        return self._call("common_diffusion", t, z, u, crowd)
+
     def running_cost(self, t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Tensor:
         cost = self.current_running_cost(t, z, u, crowd)
         return cost * self.discount_factor(t) if self.options.discount else cost
@@ -134,14 +137,18 @@ class PlacedGame:
         """σζ, shape (..., n, d), for noise ζ of shape (..., n, q) and σ in any of its forms."""
         return self._flowing(self._shock(sigma, noise))
 
+    def common_shock(self, sigma: Tensor | float, noise: Tensor) -> Tensor:
+        """The same for σ₀, and noise of shape (..., n, q₀). One common noise may move every component."""
+        return self._flowing(self._shock(sigma, noise))
+
     def _flowing(self, change: Tensor) -> Tensor:
         """Only jumps move a discrete component."""
         return change * self.space.flows if self.options.parts and self.space.discrete else change
 
     def _shock(self, sigma: Tensor | float, noise: Tensor) -> Tensor:
         if not isinstance(sigma, Tensor) or sigma.ndim < 3:
-            # The noise has another width than the state only where σ is zero.
-            noise = noise if self.noise_dim == self.state_dim else noise[..., :1]
+            # The noise has another width than the state only where σ is zero, or all share one noise.
+            noise = noise if noise.shape[-1] == self.state_dim else noise[..., :1]
             return (sigma * noise).expand(*noise.shape[:-1], self.state_dim)
         noise = noise[..., : sigma.shape[-1]]
         with full_precision(self.device):

@@ -159,6 +159,12 @@ class Population:
 
     def at(self, t: Tensor | float) -> "Population":
         """The crowd at other times: a number, or one per row. Times outside [0, T] go to the nearer end."""
+        if self._options.common_noise_dim:
+            raise InputError(
+                "population.at is not supported with common noise. No agent knows the crowd of a later time, "
+                "which depends on shocks that are still to come, and that of an earlier time is not kept: "
+                "use the present crowd, and carry what is to be remembered in a component of the state."
+            )
         times = t.to(self._t) if isinstance(t, Tensor) else torch.full_like(self._t[:1], t)
         if times.numel() not in (1, self._rows):
             raise InputError(

@@ -88,7 +88,7 @@ class Excess:
         excess, rates = spent.sum(0), spent[late].sum(0) / weights.sum(0).mean().clamp_min(1e-300)
         if not options.stationary:
             end = game.time(game.horizon)
-            misfit = game.current_terminal_cost(self.ends, crowd) - generator.value(end, self.ends)
+            misfit = generator.terminal_cost(self.ends, crowd) - generator.value(end, self.ends)
             return Totals(excess + torch.where(self.end_weights > 0, self.end_weights * misfit, 0), rates)
         if not options.ergodic and (left := float(self.end_weights.mean())) > _GONE:
             # What is left fades as it has of late, and gathers the excess at the mean rate.

@@ -16,6 +16,7 @@ from lightning_mfg.method.crowd.resampling import Ladder, in_order
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 from lightning_mfg.method.extended.walk import usual_starts
 from lightning_mfg.method.paths import rows_at_once
+from lightning_mfg.method.planner.tolls import terminal_toll
 from lightning_mfg.method.ranks import Ranks
 
 # The reference's "value", "control" or "mean", at one time and some states.
@@ -62,7 +63,7 @@ def extended_scores(
                 solved, mixing_of(solved, present_units(solved), float(solved.move_length), most)
             )
             span = min(span, 2 * most * float(solved.move_length))
-        gaps = costs_of(solved, solved.motion, usual_starts(solved, paths), span, most)
+        gaps = costs_of(solved, solved.motion, usual_starts(solved, paths), span, most) - _revenue(solved)
         for gap in gaps.view(_REPLICATES, -1).mean(1):
             z = _even_starts(
                 solved, min(paths * _STARTS_PER_PATH // _REPLICATES, rows_at_once(game.state_dim))
@@ -79,6 +80,17 @@ def extended_scores(
             optimum, (excess, error) = best.compute()[0], above.compute()
             scores |= {"rc": float(excess / optimum), "rc_stderr": float(error / optimum.abs())}
         return scores | (_errors(solved, exact, ranks) if exact else {})
+
+
+def _revenue(solved: ExtendedEquilibrium) -> Tensor | float:
+    """What a planner's tolls come to, which is no cost to all. It is zero unless agents leave."""
+    game = solved.game
+    if not (solved.networks.planner and game.options.absorbs):
+        return 0.0
+    toll = solved.generator.toll(solved.crowd)
+    worth = game.discount_factor(toll.others.t)
+    total = torch.trapezoid(toll.revenue * worth, toll.others.t[:, 0])
+    return total + worth[-1] * terminal_toll(game, solved.crowd).revenue[0]
 
 
 def _even_starts(solved: ExtendedEquilibrium, n: int) -> Tensor:

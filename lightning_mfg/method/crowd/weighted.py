@@ -116,7 +116,7 @@ class WeightedCrowd:
         return totals[:, 1 + self.space.dim :] / totals[:, :1]
 
     def expect(self, fn: Statistic, t: Tensor) -> Tensor:
-        (z, weights), (rows, shares) = self.sample(EXPECT_FACTOR * self.partners, True), self._locate(t)
+        (z, weights), (rows, shares) = self.sample(EXPECT_FACTOR * self.partners, True), self.locate(t)
         if len(t) == 1 and len(z) > 2:
             z, weights, rows = z[rows[:, 0]], weights[rows[:, 0]], torch.arange(2, device=z.device)[:, None]
         values = fn(z.flatten(0, 1)).unflatten(0, z.shape[:2])
@@ -127,7 +127,7 @@ class WeightedCrowd:
 
     def pairwise(self, fn: Kernel, z: Tensor, t: Tensor) -> Tensor:
         others, weights = self.sample(self.partners)
-        rows, shares = self._locate(t)
+        rows, shares = self.locate(t)
         column = torch.arange(others.shape[1], device=z.device)
         # Between two times, a share of the partners comes from the later one. They are spread evenly.
         later = (column * (math.sqrt(5) - 1) / 2 + 0.5) % 1 < shares[-1][:, None]
@@ -150,7 +150,7 @@ class WeightedCrowd:
 
         (levels, rungs), (rows, shares) = (
             self._kept(self._known, ("quantile", component), ranked),
-            self._locate(t),
+            self.locate(t),
         )
         found = levels[
             torch.searchsorted(rungs, 2 * rows + q.double().clamp(1e-9, 1 - 1e-9)).clamp_max(len(levels) - 1)
@@ -162,7 +162,7 @@ class WeightedCrowd:
     def density(self, z: Tensor, t: Tensor, components: tuple[int, ...]) -> Tensor:
         space = self.space
         listed = [column for column in components if column in space.discrete]
-        rows, shares = self._locate(t)
+        rows, shares = self.locate(t)
         self.asked.update(f"density {column}" for column in components)
         if len(listed) == len(components):
             places = [space.discrete.index(column) for column in listed]
@@ -197,6 +197,17 @@ class WeightedCrowd:
 
         return self._kept(self._drawn, (count, centred), draw)
 
+    def others(self, count: int, at_end: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """For a toll: the table's times (R, 1), and a `sample` that has the crowd's means."""
+        z, weights = self.sample(count)
+        t = torch.linspace(0, self.horizon, len(z), device=z.device, dtype=z.dtype)[:, None]
+        found = t, self._centred(z, weights), weights
+        return (t[:1] * 0 + self.horizon, found[1][-1:], weights[-1:]) if at_end else found
+
+    def kept(self, name: Any, make: Callable[[], R]) -> R:
+        """What `make` gives for this crowd and its partners, made once."""
+        return self._kept(self._drawn, name, make)
+
     def _centred(self, z: Tensor, weights: Tensor) -> Tensor:
         """Moved to the tallies' means, in the components that are free and have no repeated values."""
         space, totals = self.space, self._row_totals()
@@ -230,10 +241,10 @@ class WeightedCrowd:
     def _totals(self, t: Tensor) -> Tensor:
         if len(totals := self._row_totals()) == 1:
             return totals
-        rows, shares = self._locate(t)
+        rows, shares = self.locate(t)
         return (totals[rows] * shares[..., None]).sum(0)
 
-    def _locate(self, t: Tensor) -> tuple[Tensor, Tensor]:
+    def locate(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The table's times beside each t, and their weights: (2, n) each, or (1, 1) if it has one time."""
         if not (steps := len(self.table.z) - 1):
             return t.new_zeros(1, 1, dtype=torch.long), t.new_ones(1, 1)

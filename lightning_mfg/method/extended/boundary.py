@@ -48,7 +48,7 @@ class Boundary:
     def misfits(self, crowd: Crowd, found: Residuals) -> list[Tensor]:
         """In units of the value. `found` holds the values at `extra`."""
         at_walls, at_end = found.extra.split([len(found.extra) - len(self.ends), len(self.ends)])
-        misfits = [at_end - self.game.current_terminal_cost(self.ends, crowd)] if len(self.ends) else []
+        misfits = [at_end - self.generator.terminal_cost(self.ends, crowd)] if len(self.ends) else []
         if self.generator.chart.traits.edged:
             misfits = [
                 x * (self.clearance(self.game.time(self.game.horizon), self.ends) > 0) for x in misfits

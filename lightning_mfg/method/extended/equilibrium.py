@@ -15,6 +15,7 @@ from lightning_mfg.method.extended.generator import Generator
 from lightning_mfg.method.networks.frozen import EXACT_DERIVATIVES
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.paths import rows_at_once
+from lightning_mfg.method.planner.tolls import terminal_toll
 from lightning_mfg.problem.population import Crowd
 
 _FEWEST_LEVEL_ROWS = 8
@@ -33,6 +34,8 @@ class ExtendedEquilibrium:
         self.move_length, self.census = buffer.move_length, buffer.census
         partners = EXPECT_FACTOR * self.settings.partners
         self.crowd = WeightedCrowd(self.game.space, self.game.horizon, buffer.table, partners)
+        if networks.planner and not self.game.options.stationary:  # Within torch.func it could not be made.
+            terminal_toll(self.game, self.crowd)
 
     @property
     def generator(self) -> Generator:
@@ -53,7 +56,7 @@ class ExtendedEquilibrium:
         v = generator.value(t, z)
         if not (generator.chart.traits.rough_end or generator.chart.ending):
             return v
-        end = self.game.current_terminal_cost(z, self.crowd)
+        end = generator.terminal_cost(z, self.crowd)
         return torch.where(t[:, 0] >= _AT_END * self.game.horizon, end, v)
 
     def control(self, t: Tensor, z: Tensor) -> Tensor:

@@ -1,17 +1,23 @@
 """An extended game's residual, f + ∂ₜv + 𝓛v − ρv, from a mirrored step, the jumps and the discount."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from lightning_mfg.method.crowd.motion import jumps_of
+from lightning_mfg.method.crowd.random_map import Control
 from lightning_mfg.method.crowd.sampling import signs
+from lightning_mfg.method.crowd.weighted import WeightedCrowd
 from lightning_mfg.method.exploration import DomainGuard
 from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.planner.toll import Toll
+from lightning_mfg.method.planner.tolls import running_toll, terminal_toll
 from lightning_mfg.method.residuals import whole_set
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
+from lightning_mfg.problem.probe import same_draws
+from lightning_mfg.problem.tape import Tape
 
 STEP_TIMES_PACE = 0.02  # A `residual_step` of 1 is this share of the time in which things happen to a row.
 _FENCE = (5.0, 7.0)  # In scales: where it begins to hold an agent back, and where it does so fully.
@@ -63,10 +69,30 @@ class Generator:
         pattern = whole_set(max(1, count), game.device, game.dtype)[:, self.chart.noisy]
         return pattern[:, None] * signs(game, n, game.noise_dim)
 
+    def running_cost(self, crowd: Crowd, t: Tensor, z: Tensor, u: Tensor) -> Tensor:
+        """For a planner, with the toll. A tape is what the toll itself is made from."""
+        cost = self.game.current_running_cost(t, z, u, crowd)
+        return cost + self.toll(crowd)(t, z, u) if self.networks.planner and not isinstance(crowd, Tape) else cost
+
+    def terminal_cost(self, z: Tensor, crowd: Crowd) -> Tensor:
+        cost = self.game.current_terminal_cost(z, crowd)
+        if not self.networks.planner:
+            return cost
+        return cost + terminal_toll(self.game, cast(WeightedCrowd, crowd))(self.game.time(self.game.horizon), z)
+
+    def toll(self, crowd: Crowd) -> Toll:
+        def residual(tape: Tape, t: Tensor, z: Tensor, u: Tensor) -> Tensor:
+            with same_draws(self.game):  # A toll is made at its first use, which must change no later draw.
+                noise = self.noise(len(z))
+            return self.residuals(tape, t, z, u, noise).by_noise.mean(0)
+
+        crowd = cast(WeightedCrowd, crowd)
+        return running_toll(self.game, crowd, self.networks.units(), self._control_in(crowd), residual)
+
     def learnt(self, t: Tensor, z: Tensor) -> Tensor:
         """The part of v that varies from one state to the next."""
         holds = self.chart.traits.holds_end
-        end = self.game.current_terminal_cost(self.space.inside(z), self.crowd) if holds else z.new_zeros(1)
+        end = self.terminal_cost(self.space.inside(z), self.crowd) if holds else z.new_zeros(1)
         return self.networks.learnt_value(t, z, end)
 
     def value(self, t: Tensor, z: Tensor) -> Tensor:
@@ -104,7 +130,7 @@ class Generator:
         game, space, scales, n = self.game, self.space, self.networks.scales, len(z)
         admit = guard.admit if guard else lambda x, axis=0: x
         drift, sigma = admit(game.drift(t, z, u, crowd)), game.diffusion(t, z, u, crowd)
-        cost = admit(game.current_running_cost(t, z, u, crowd))
+        cost = admit(self.running_cost(crowd, t, z, u))
         noisy = isinstance(sigma, Tensor) or sigma != 0
         variances = admit(game.variances(sigma, z)).detach()
         if walls := space.reflecting:  # With no noise, an agent who pushes against the wall stays on it.
@@ -161,6 +187,9 @@ class Generator:
         noise = self.noise(len(z))
         near, far = (self.residuals(crowd, t, z, u, noise, k).by_noise.mean(0) for k in (1, 2))
         return 2 * near - far
+
+    def _control_in(self, crowd: WeightedCrowd) -> Control:
+        return self.networks.control
 
     def _kind_rate(self, z: Tensor) -> Tensor:
         return self.networks.value_net.rate(z, self.networks.scales, self.chart)

@@ -21,6 +21,7 @@ from lightning_mfg.method.losses import (
 from lightning_mfg.method.networks.scales import tracked
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.objective import Batch
+from lightning_mfg.problem.extended import details_asked
 from lightning_mfg.problem.precision import full_precision
 
 _HUBER = 3.0  # In mean sizes of the residual.
@@ -44,6 +45,8 @@ class ExtendedObjective:
 
     def __init__(self, networks: Networks, buffer: WeightedBuffer) -> None:
         self.networks, self.buffer, self.game = networks, buffer, buffer.game
+        # A toll on a density has no slope in z.
+        self.has_slopes = not (networks.planner and details_asked(buffer.game.original))
 
     def generator(self, batch: Batch) -> Generator:
         return Generator(self.game, self.networks, batch.crowd, self.buffer.settings.residual_step)
@@ -63,7 +66,7 @@ class ExtendedObjective:
             self.generator(batch),
         )
         scales, t, crowd = networks.scales, batch.t, batch.crowd
-        sloped = "value" in stage and not generator.chart.few and settings.slope_weight > 0
+        sloped = "value" in stage and not generator.chart.few and settings.slope_weight > 0 and self.has_slopes
         z = tracked(batch.z, sloped)
         free = networks.control(t, z)  # The slopes are those along the feedback, which steadies the paths.
         with full_precision(t.device):

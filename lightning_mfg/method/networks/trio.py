@@ -109,8 +109,8 @@ def _network(name: str, game: Game, settings: Settings, own: nn.Module | None, c
     if chart:
         if own is not None:
             raise InputError(
-                f"`{name}_body` is not supported for a game with a domain, jumps, a density, quantiles or no "
-                "horizon, whose networks are built to fit those: leave it out."
+                f"`{name}_body` is not supported for a game with a domain, jumps, a density, quantiles, common "
+                "noise, a planner or no horizon, whose networks are built to fit those: leave it out."
             )
         return (EmbeddedValue, EmbeddedControl)[index](game, settings, chart)
     if own is None:
@@ -129,6 +129,7 @@ class Networks(nn.Module):
     def __init__(self, game: Game, settings: Settings, bodies: Bodies | None = None) -> None:
         super().__init__()
         self.kind, self.horizon, self.bodies = settings.network, span_of(game), dict(bodies or {})
+        self.planner = settings.planner
         self.chart = Chart(game) if self.kind == "embedded" else None
         self.level = Level(game, settings.time_steps) if self.chart else None
         self.value_net, self.control_net = (

@@ -1,0 +1,1 @@
+"""The scores and the error estimates of a game with common noise."""
