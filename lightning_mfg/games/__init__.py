@@ -7,9 +7,11 @@ from lightning_mfg.games.crowd_motion import CrowdMotion
 from lightning_mfg.games.epidemic import Epidemic
 from lightning_mfg.games.evacuation import Evacuation
 from lightning_mfg.games.flocking import Flocking
+from lightning_mfg.games.krusell_smith import KrusellSmith
 from lightning_mfg.games.kuramoto import Kuramoto
 from lightning_mfg.games.linear_quadratic import LQ1, LQ2, LQ3
 from lightning_mfg.games.optimal_execution import OptimalExecution
+from lightning_mfg.games.portfolios import Portfolios
 from lightning_mfg.games.ring_road import RingRoad
 from lightning_mfg.games.systemic_risk import SystemicRisk
 from lightning_mfg.games.target_tracking import TargetTracking
@@ -35,6 +37,8 @@ BUILT_IN: dict[str, type[Game]] = {
         Epidemic,
         Evacuation,
         TwoPopulations,
+        Portfolios,
+        KrusellSmith,
     )
 }
 
@@ -49,8 +53,10 @@ __all__ = [
     "Epidemic",
     "Evacuation",
     "Flocking",
+    "KrusellSmith",
     "Kuramoto",
     "OptimalExecution",
+    "Portfolios",
     "RingRoad",
     "SystemicRisk",
     "TargetTracking",

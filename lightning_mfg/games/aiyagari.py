@@ -37,6 +37,8 @@ class Aiyagari(Game):
         horizon: T. With a finite one, wealth that is left at the end is worth nothing.
     """
 
+    _shared_states: tuple[str, ...] = ()  # The names of further components, each with a common noise.
+
     def __init__(
         self,
         incomes: Sequence[float] = (1.0, 2.0),
@@ -50,16 +52,17 @@ class Aiyagari(Game):
         horizon: float = math.inf,
     ) -> None:
         self.incomes = require_numbers("incomes", incomes, (None,), above=0)
-        levels = len(self.incomes)
+        levels, shared = len(self.incomes), len(self._shared_states)
         super().__init__(
-            state_dim=2,
+            state_dim=2 + shared,
             control_dim=1,
             horizon=horizon,
             control_bounds=(0.0, math.inf),
             discount=require_number("discount", discount, above=0),
-            domain=[Interval(0.0, math.inf, wall="constrain"), Discrete(levels)],
+            domain=[Interval(0.0, math.inf, wall="constrain"), Discrete(levels), *[None] * shared],
             jump_count=levels - 1,
-            state_names=["wealth", "income level"],
+            common_noise_dim=shared,
+            state_names=["wealth", "income level", *self._shared_states],
             control_names=["consumption"],
         )
         self.risk_aversion = require_number("risk_aversion", risk_aversion, above=0)

@@ -13,7 +13,8 @@ from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game, arguments_of, options_of
 
 _SHAPE = ("state_dim", "control_dim", "noise_dim", "horizon")
-_OPTIONS = ("discount", "domain", "jump_count")  # A description has only those that the game asks for.
+# A description has only those that the game asks for.
+_OPTIONS = ("discount", "domain", "jump_count", "common_noise_dim")
 _MOST_ITEMS = 1000  # A longer list is data, not a setting.
 
 

@@ -1,5 +1,6 @@
-"""Interbank lending (the paper's section 4.2), after Carmona, Fouque and Sun (2015), without common noise."""
+"""Interbank lending (the paper's section 4.2), after Carmona, Fouque and Sun (2015)."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from lightning_mfg.games._common import integrate, sample_path
 from lightning_mfg.problem.arguments import as_states, as_times, is_one_time
+from lightning_mfg.problem.errors import InputError, require_number
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.population import Population
 
@@ -14,7 +16,8 @@ from lightning_mfg.problem.population import Population
 class SystemicRisk(Game):
     """Banks borrow and lend to keep their log-reserves z near the mean m.
 
-    dZ = (c₁ (m − Z) + u) dt + c₂ dB,    f = u² / 2 − c₃ u (m − z) + c₄ (m − z)² / 2,    g = c₅ (m − z)² / 2
+    dZ = (c₁ (m − Z) + u) dt + c₂ (√(1 − ρ²) dW + ρ dB),    where all banks share B
+    f = u² / 2 − c₃ u (m − z) + c₄ (m − z)² / 2,    g = c₅ (m − z)² / 2
 
     Args:
         reversion: c₁.
@@ -24,7 +27,10 @@ class SystemicRisk(Game):
         final_cost: c₅.
         half_width: Reserves start uniform in [−half_width, half_width].
         horizon: T.
+        correlation: ρ, from −1 to 1. At 0 there is no common noise.
     """
+
+    __correlation = 0.0  # Private, since a subclass may have a `correlation` for its own ends.
 
     def __init__(
         self,
@@ -35,8 +41,12 @@ class SystemicRisk(Game):
         final_cost: float = 1.0,
         half_width: float = 3.0,
         horizon: float = 1.0,
+        correlation: float = 0.0,
     ) -> None:
-        super().__init__(state_dim=1, horizon=horizon)
+        self.__correlation = require_number("correlation", correlation)
+        if abs(correlation) > 1:
+            raise InputError(f"correlation is {correlation!r}: set it to a number from −1 to 1.")
+        super().__init__(state_dim=1, horizon=horizon, common_noise_dim=int(correlation != 0))
         self.reversion, self.volatility, self.incentive = reversion, volatility, incentive
         self.spread_cost, self.final_cost, self.half_width = spread_cost, final_cost, half_width
 
@@ -47,7 +57,10 @@ class SystemicRisk(Game):
         return self.reversion * (population.mean - z) + u
 
     def diffusion(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> float:
-        return self.volatility
+        return self.volatility * math.sqrt(1 - self.__correlation**2)
+
+    def common_diffusion(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> float:
+        return self.volatility * self.__correlation
 
     def running_cost(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> Tensor:
         shortfall = population.mean - z
@@ -57,29 +70,32 @@ class SystemicRisk(Game):
         return 0.5 * self.final_cost * (population.mean - z).square().sum(-1)
 
     def reference(self) -> "SystemicRiskReference":
-        return SystemicRiskReference(self)
+        return SystemicRiskReference(self, self.__correlation)
 
 
 class SystemicRiskReference:
-    """v = η z² / 2 + γ and u = −(c₃ + η) z. The mean stays at 0."""
+    """v = η (z − m)² / 2 + γ and u = −(c₃ + η) (z − m), where m is the mean of `crowd`.
 
-    def __init__(self, game: SystemicRisk) -> None:
+    With no common noise m stays at 0, and no crowd is needed. With it, m is 0 on average.
+    """
+
+    def __init__(self, game: SystemicRisk, correlation: float = 0.0) -> None:
         def rate(t: float, y: Any) -> list[float]:
             eta, source = y[0], game.spread_cost - game.incentive**2
             return [
                 2 * (game.reversion + game.incentive) * eta + eta**2 - source,
-                -0.5 * game.volatility**2 * eta,
+                -0.5 * game.volatility**2 * (1 - correlation**2) * eta,
             ]
 
         self._game, self._path = game, integrate(rate, game.horizon, 0, [game.final_cost, 0])
 
-    def value(self, t: Any, z: Any) -> Tensor:
-        z = as_states(z, 1)
+    def value(self, t: Any, z: Any, crowd: Any = None) -> Tensor:
+        z = _from_mean(z, crowd)
         eta, constant = self._coefficients(t, z).T
         return 0.5 * eta * z[:, 0] ** 2 + constant
 
-    def control(self, t: Any, z: Any) -> Tensor:
-        z = as_states(z, 1)
+    def control(self, t: Any, z: Any, crowd: Any = None) -> Tensor:
+        z = _from_mean(z, crowd)
         return -(self._game.incentive + self._coefficients(t, z)[:, :1]) * z
 
     def mean(self, t: Any) -> Tensor:
@@ -88,3 +104,8 @@ class SystemicRiskReference:
 
     def _coefficients(self, t: Any, z: Tensor) -> Tensor:
         return sample_path(self._path, as_times(t, self._game.horizon, len(z))).to(z)
+
+
+def _from_mean(z: Any, crowd: Any) -> Tensor:
+    states = as_states(z, 1)
+    return states if crowd is None else states - as_states(crowd, 1).to(states).mean()

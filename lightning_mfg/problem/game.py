@@ -16,7 +16,10 @@ from lightning_mfg.problem.population import Population
 
 
 class Reference(Protocol):
-    """An exact solution, called like a `Solution`. Scoring always passes `t` as one number."""
+    """An exact solution, called like a `Solution`. Scoring always passes `t` as one number.
+
+    With common noise, `value` and `control` take a third argument: a sample (k, d) of the crowd at that time.
+    """
 
     def value(self, t: Any, z: Any) -> Tensor: ...
 

@@ -1,0 +1,4 @@
+# Krusell and Smith's economy, by the default recipe.
+model:
+  game:
+    class_path: KrusellSmith
