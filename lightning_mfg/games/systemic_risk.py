@@ -30,7 +30,8 @@ class SystemicRisk(Game):
         correlation: ρ, from −1 to 1. At 0 there is no common noise.
     """
 
-    __correlation = 0.0  # Private, since a subclass may have a `correlation` for its own ends.
+    # The methods read the private one, since a subclass may have a `correlation` for its own ends.
+    correlation = __correlation = 0.0
 
     def __init__(
         self,
@@ -46,6 +47,8 @@ class SystemicRisk(Game):
         self.__correlation = require_number("correlation", correlation)
         if abs(correlation) > 1:
             raise InputError(f"correlation is {correlation!r}: set it to a number from −1 to 1.")
+        if correlation:
+            self.correlation = correlation
         super().__init__(state_dim=1, horizon=horizon, common_noise_dim=int(correlation != 0))
         self.reversion, self.volatility, self.incentive = reversion, volatility, incentive
         self.spread_cost, self.final_cost, self.half_width = spread_cost, final_cost, half_width

@@ -1,5 +1,7 @@
 """The check of a game before any training, so that the solver can trust what the game returns."""
 
+import inspect
+import warnings
 from collections.abc import Mapping
 
 import torch
@@ -7,6 +9,7 @@ from torch import Tensor
 
 from lightning_mfg.problem.domain_contract import check_domain, check_no_end, check_starts_inside
 from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.game import Game, arguments_of, options_of
 from lightning_mfg.problem.gradients import check_slopes
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.precision import without_tf32
@@ -39,6 +42,7 @@ def check_game(game: PlacedGame) -> None:
         _check_starts(game)
         check_starts_inside(game)
         check_no_end(game)
+        _warn_of_unused_common_noise(game.original)
         probe = _finite_probe(game)
         for method in methods_of(game.original):
             _check_rows(probe, method)
@@ -76,6 +80,27 @@ def _check_starts(game: PlacedGame) -> None:
         raise InputError(
             f"{name} returned the same states in every call, expected fresh draws. Use torch's global "
             "generator and do not seed it; from data, take data[torch.randint(len(data), (n,))]."
+        )
+
+
+def _warn_of_unused_common_noise(game: Game) -> None:
+    """No error, since a game may have such a method for its own ends.
+
+    Nothing is said where its code calls the method, or names `common_noise_dim` and so has chosen 0.
+    """
+    method, classes = type(game).common_diffusion, type(game).__mro__
+    if options_of(game).common_noise_dim or method is Game.common_diffusion or not inspect.isfunction(method):
+        return
+    classes = classes[: 1 + ["common_diffusion" in vars(kind) for kind in classes].index(True)]
+    codes = [x.__code__ for kind in classes for x in vars(kind).values() if inspect.isfunction(x)]
+    chosen = any("common_noise_dim" in str((code.co_varnames, code.co_consts)) for code in codes)
+    called = any("common_diffusion" in code.co_names for code in codes)
+    if not (chosen or called or "common_noise_dim" in arguments_of(game)):
+        warnings.warn(
+            f"{type(game).__name__}.common_diffusion is never called, since common_noise_dim is 0: the game "
+            "is solved with no common noise. Pass common_noise_dim=1, or the number of Brownian motions that "
+            "all share, to super().__init__.",
+            stacklevel=2,
         )
 
 

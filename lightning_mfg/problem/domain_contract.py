@@ -55,20 +55,22 @@ def check_domain(checked: Probe) -> None:
         require_valid_jumps(game, z, *game.given_jumps(t, z, u, probe))
     if walls := game.space.constraining:
         on_walls = walls.onto(z, torch.arange(len(z), device=z.device) % len(walls.columns))
-        _check_no_noise_across(probe, walls, on_walls)
+        _check_no_noise_across(probe, "diffusion", walls, on_walls)
+        if game.options.common_noise_dim:
+            _check_no_noise_across(probe, "common_diffusion", walls, on_walls)
         _check_steered_across(probe, walls, on_walls)
 
 
-def _check_no_noise_across(probe: Probe, walls: Walls, z: Tensor) -> None:
+def _check_no_noise_across(probe: Probe, method: str, walls: Walls, z: Tensor) -> None:
     game, (t, _, u) = probe.game, probe.rows
-    sigma: Any = call(game, "diffusion", t=t, z=z, u=u, population=game.population(probe, t, len(z)))
+    sigma: Any = call(game, method, t=t, z=z, u=u, population=game.population(probe, t, len(z)))
     noise = game.variances(sigma, z).index_select(1, walls.columns)
     # A control that scales the noise, as a risky holding does, leaves a way to obey the wall.
-    still = call(game, "diffusion", t=t, z=z, u=0 * u, population=game.population(probe, t, len(z)))
+    still = call(game, method, t=t, z=z, u=0 * u, population=game.population(probe, t, len(z)))
     noise = noise.minimum(game.variances(still, z).index_select(1, walls.columns))
     for _, wall in ((noise > 0) & (walls.distances(z) == 0)).nonzero()[:1].tolist():
         raise InputError(
-            f"{title(game, 'diffusion')} has noise in component {int(walls.columns[wall])} at its "
+            f"{title(game, method)} has noise in component {int(walls.columns[wall])} at its "
             f'"constrain" wall, {walls.places[wall]:g}, and no control can stop noise from crossing: '
             'let that noise vanish at the wall, or use wall="reflect".'
         )

@@ -132,6 +132,8 @@ def _state_trials(probe: Probe) -> Iterator[_Trial]:
 
     def later(rows: Rows) -> Rows:
         move = rows.t * probe.output("drift", rows) + rows.t.sqrt() * probe.output("diffusion", rows)
+        if probe.game.options.common_noise_dim:
+            move = move + rows.t.sqrt() * probe.output("common_diffusion", rows)
         return rows._replace(z=rows.z + 2 * move + (rows.z - rows.z.mean(0)))
 
     try:

@@ -9,10 +9,16 @@ from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game, options_of
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Kernel, Statistic
-from lightning_mfg.problem.results import call, require_diffusion, require_tensor, title
+from lightning_mfg.problem.results import (
+    call,
+    require_common_diffusion,
+    require_diffusion,
+    require_tensor,
+    title,
+)
 from lightning_mfg.problem.stand_in import StandIn
 
-METHODS = ("drift", "diffusion", "running_cost", "terminal_cost", "jumps", "exit_cost")
+METHODS = ("drift", "diffusion", "running_cost", "terminal_cost", "jumps", "exit_cost", "common_diffusion")
 _TIMES = 5
 
 
@@ -23,6 +29,7 @@ def methods_of(game: Game) -> list[str]:
         "terminal_cost": not options.stationary,
         "jumps": options.jump_count,
         "exit_cost": options.absorbs,
+        "common_diffusion": options.common_noise_dim,
     }
     return [method for method in METHODS if used.get(method, True)]
 
@@ -70,6 +77,7 @@ class Probe(StandIn):
             Rows(0.9 * t.roll(n // 2, 0), z[n : 2 * n], u[n : 2 * n]),
         )
         self.noise = game.randn(n, game.noise_dim)
+        self.common_noise = game.randn(n, game.options.common_noise_dim)
         self._states, self._controls = z[2 * n :].unflatten(0, (_TIMES, partners)), u[2 * n :]
 
     def output(self, method: str, rows: Rows) -> Tensor:
@@ -84,6 +92,9 @@ class Probe(StandIn):
             return _flat_jumps(game, result, n)
         if method == "diffusion":
             return game.shock(require_diffusion(game, result, n).to(game.device, game.dtype), self.noise)
+        if method == "common_diffusion":
+            sigma = require_common_diffusion(game, result, n)
+            return game.common_shock(sigma.to(game.device, game.dtype), self.common_noise)
         if method == "drift":
             result = require_tensor(
                 title(game, method), result, [(n, game.state_dim)], "one velocity per row"
@@ -153,4 +164,5 @@ def same_draws(game: PlacedGame) -> Any:
 
 def unlike_sizes(game: PlacedGame) -> list[int]:
     """Numbers of rows that are none of the game's dimensions, so that no wrong shape passes by chance."""
-    return [n for n in (7, 11, 13, 17, 19) if n not in (game.state_dim, game.control_dim, game.noise_dim)]
+    dimensions = game.state_dim, game.control_dim, game.noise_dim, game.options.common_noise_dim
+    return [n for n in (7, 11, 13, 17, 19, 29) if n not in dimensions]

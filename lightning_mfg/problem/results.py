@@ -83,29 +83,52 @@ def require_finite(name: str, result: Tensor, fix: str, where: str = "") -> None
 def require_diffusion(game: PlacedGame, sigma: Any, n: int) -> Tensor:
     """σ in one of its four forms, and one that suits `noise_dim`."""
     name, d, q = title(game, "diffusion"), game.state_dim, game.original.noise_dim
-    if isinstance(sigma, Real):
-        sigma = torch.tensor(float(sigma), dtype=torch.float64)
-    if not isinstance(sigma, Tensor) or sigma.ndim or sigma.is_complex():
-        if (
-            isinstance(sigma, Tensor)
-            and sigma.ndim == 3
-            and sigma.shape[:2] == (n, d)
-            and sigma.shape[2] != q
-        ):
-            raise InputError(
-                f"{name} returned shape {tuple(sigma.shape)}, expected {(n, d, q)}: one column per Brownian "
-                f"motion. Pass noise_dim={sigma.shape[2]} to super().__init__."
-            )
-        shapes = list(dict.fromkeys([(n, 1), (n, d), (n, d, q)]))
-        require_tensor(name, sigma, shapes, "σ for each row, unless it is one number")
+    sigma = _require_form(name, sigma, (n, d, q), "σ", "noise_dim")
     if sigma.ndim < 3 and q != d and sigma.any():
-        form = f"shape {tuple(sigma.shape)}" if sigma.ndim else f"the number {sigma.item():g}"
         fix = f"a matrix {(n, d, q)}" if q else "0"
         raise InputError(
-            f"{name} returned {form}, which gives each of the {d} components its own noise; expected {fix}, "
-            f"since noise_dim is {q}. Return that, or leave noise_dim out."
+            f"{name} returned {_form(sigma)}, which gives each of the {d} components its own noise; expected "
+            f"{fix}, since noise_dim is {q}. Return that, or leave noise_dim out."
         )
     return sigma
+
+
+def require_common_diffusion(game: PlacedGame, sigma: Any, n: int) -> Tensor:
+    """The same for σ₀ and `common_noise_dim`. A single common noise needs no matrix."""
+    name, d, q = title(game, "common_diffusion"), game.state_dim, game.options.common_noise_dim
+    if isinstance(sigma, Tensor) and sigma.shape == (n, q) and q not in (1, d):
+        raise InputError(
+            f"{name} returned shape {(n, q)}, expected a matrix {(n, d, q)}: what each of the {q} common "
+            "noises does to each component of the state. Add the state's axis, as in sigma[:, None, :]."
+        )
+    sigma = _require_form(name, sigma, (n, d, q), "σ₀", "common_noise_dim")
+    if sigma.ndim < 3 and q not in (1, d) and sigma.any():
+        each = f", or common_noise_dim={d} for one in each component" if d > 1 else ""
+        raise InputError(
+            f"{name} returned {_form(sigma)}, which does not say what each of the {q} common noises does; "
+            f"expected a matrix {(n, d, q)}. Return that, or pass common_noise_dim=1 for a single one{each}."
+        )
+    return sigma
+
+
+def _require_form(name: str, sigma: Any, matrix: tuple[int, int, int], symbol: str, count: str) -> Tensor:
+    """A number, (n, 1), (n, d) or the matrix, whose last size is the game's argument `count`."""
+    if isinstance(sigma, Real):
+        return torch.tensor(float(sigma), dtype=torch.float64)
+    if isinstance(sigma, Tensor) and not sigma.ndim and not sigma.is_complex():
+        return sigma
+    n, d, q = matrix
+    if isinstance(sigma, Tensor) and sigma.ndim == 3 and sigma.shape[:2] == (n, d) and sigma.shape[2] != q:
+        raise InputError(
+            f"{name} returned shape {tuple(sigma.shape)}, expected {matrix}: one column per Brownian "
+            f"motion. Pass {count}={sigma.shape[2]} to super().__init__."
+        )
+    shapes = list(dict.fromkeys([(n, 1), (n, d), matrix]))
+    return require_tensor(name, sigma, shapes, f"{symbol} for each row, unless it is one number")
+
+
+def _form(sigma: Tensor) -> str:
+    return f"shape {tuple(sigma.shape)}" if sigma.ndim else f"the number {sigma.item():g}"
 
 
 def _reshaping(got: tuple[int, ...], shapes: list[tuple[int, ...]]) -> str:

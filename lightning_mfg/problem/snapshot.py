@@ -141,6 +141,8 @@ def _calls(game: Game, points: Points, double: bool) -> Iterator[tuple[str, Call
             found = torch.cat([found[0], found[1].flatten(1)], 1)
         if method == "diffusion":
             found = placed.shock(found, _pattern(len(z), placed.noise_dim, 4).to(z))
+        if method == "common_diffusion":
+            found = placed.common_shock(found, _pattern(len(z), placed.options.common_noise_dim, 6).to(z))
         return _folded(found.reshape(len(z), -1))
 
     yield "sample_initial", starts
