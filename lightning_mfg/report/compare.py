@@ -45,8 +45,8 @@ def write_comparison(solutions: Sequence[Subject], out: Path) -> Path:
     runs = [solution.metrics for solution in solutions]
     uneven = len({metrics.get("iterations") for metrics in runs}) > 1
     contents = document(
-        f"{type(scene.game).__name__}: {len(runs)} runs",
-        summary.header(scene.game, f" · {len(runs)} runs"),
+        f"{summary.subject(scene.game, runs[0])}: {len(runs)} runs",
+        summary.header(scene.game, runs[0], f" · {len(runs)} runs"),
         *(box for solution, name in zip(solutions, names, strict=True) for box in caveats(solution, name)),
         _verdict(runs, names),
         summary.tiles(runs),
@@ -86,6 +86,11 @@ def _check(solutions: Sequence[Subject], names: Sequence[str], page: Path) -> No
             raise InputError(
                 f"{names[0]} and {name} solve different games ({difference}), so their mean has no meaning: "
                 "report on each game by itself."
+            )
+        if solution._equilibrium.settings.planner != solutions[0]._equilibrium.settings.planner:
+            raise InputError(
+                f"Of {names[0]} and {name}, one is the game's equilibrium and one the planner's optimum, so "
+                "their mean has no meaning: report on each by itself. `lightning-mfg anarchy` compares them."
             )
         own = solution.folder and Path(solution.folder, "report.html").resolve()
         if len(solutions) > 1 and page.resolve() == own:
@@ -136,7 +141,7 @@ def _verdict(runs: Sequence[summary.Metrics], names: Sequence[str]) -> Html:
 
 
 def _table(runs: Sequence[summary.Metrics], names: Sequence[str]) -> Html:
-    titles = {check.key: f"Estimated error of {check.title}" for check in CHECKS} | summary.HEADLINES
+    titles = {check.key: f"Estimated error of {check.title}" for check in CHECKS} | summary.headlines(runs[0])
     keys = [key for key in titles if any(key in metrics for metrics in runs)]
     rows = [
         [name, summary.WORDS[metrics.get("converged")]]

@@ -7,6 +7,7 @@ from lightning_mfg.report.scene import Scene
 from lightning_mfg.report.selection import entries_of, overview_of, scene_of
 from lightning_mfg.report.style import MUTED, PANEL, SCREEN_DPI, NothingToDraw, Picture, shortened, styled
 from lightning_mfg.report.subject import Subject
+from lightning_mfg.report.summary import subject
 
 _VERDICTS = {True: ": converged", False: ": not converged", None: ""}
 
@@ -38,7 +39,8 @@ def _overview(scene: Scene) -> Figure:
         picture = Picture((2 * PANEL[0], 2 * PANEL[1]))
         verdict = _VERDICTS[scene.solution.metrics.get("converged")]
         verdict += "".join(f" ({caveat})" for caveat in scene.solution._caveats)
-        picture.suptitle(shortened(type(scene.game).__name__, 60) + verdict, fontsize=14, fontweight="bold")
+        title = shortened(subject(scene.game, scene.solution.metrics), 60)
+        picture.suptitle(title + verdict, fontsize=14, fontweight="bold")
         panels = picture.subfigures(2, 2, squeeze=False, wspace=0.04, hspace=0.04)
         for panel, entry in zip(panels.flat, entries, strict=False):
             assert entry.paint is not None

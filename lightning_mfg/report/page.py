@@ -26,8 +26,8 @@ def write_report(
     folder, game, metrics = Path(folder), solution.game, solution.metrics
     sections, pictures = gallery(scene_of([solution], reference, folder), folder / "figures")
     page = document(
-        f"{type(game).__name__}: {summary.WORDS[metrics.get('converged')].lower()}",
-        summary.header(game),
+        f"{summary.subject(game, metrics)}: {summary.WORDS[metrics.get('converged')].lower()}",
+        summary.header(game, metrics),
         *caveats(solution),
         summary.verdict(metrics),
         summary.tiles([metrics]),

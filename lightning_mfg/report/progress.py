@@ -22,7 +22,8 @@ def rc(figure: FigureBase, scene: Scene) -> None:
 
 
 def cost(figure: FigureBase, scene: Scene) -> None:
-    _curves(figure, scene, {"val/cost": "cost", "val/cost_paper": "the paper's estimator"}, "cost", log=False)
+    name = "cost to all" if scene.planner else "cost"
+    _curves(figure, scene, {"val/cost": name, "val/cost_paper": "the paper's estimator"}, name, log=False)
 
 
 def loss(figure: FigureBase, scene: Scene) -> None:

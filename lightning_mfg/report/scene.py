@@ -40,8 +40,9 @@ class Scene:
 
     @cached_property
     def reference(self) -> Reference | None:
-        """The game's own is its equilibrium, and so no answer to a planner's problem."""
-        return self.game.reference() if self._reference is None and not self.planner else self._reference
+        """The equilibrium is no answer to a planner's problem."""
+        own = getattr(self.game, "planner_reference" if self.planner else "reference", lambda: None)
+        return own() if self._reference is None else self._reference
 
     @property
     def planner(self) -> bool:

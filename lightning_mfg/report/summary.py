@@ -26,6 +26,10 @@ HEADLINES = {
     "iterations": "Iterations",
     "seconds": "Seconds",
 }
+_PLANNER = (
+    "This is the control that is best for all together, not the game's equilibrium. The cost is the cost to "
+    "all, and the value is what one more agent adds to it."
+)
 _FLAG = r"--[\w.]*\w"
 TONES = {True: "pass", False: "fail", None: "open"}
 WORDS = {True: "Converged", False: "Not converged", None: "No verdict"}
@@ -43,13 +47,28 @@ def number(value: Any, digits: int = 3) -> str:
     return re.sub(r"e\+?(-?)0*", r"e\1", text).replace("-", "−")
 
 
-def header(game: Game, extra: str = "") -> Html:
+def subject(game: Game, metrics: Metrics) -> str:
+    """What was solved, for a title."""
+    return type(game).__name__ + ", the planner's optimum" * is_planner(metrics)
+
+
+def is_planner(metrics: Metrics) -> bool:
+    return metrics.get("objective") == "planner"
+
+
+def headlines(metrics: Metrics) -> dict[str, str]:
+    return HEADLINES | ({"cost": "Cost to all"} if is_planner(metrics) else {})
+
+
+def header(game: Game, metrics: Metrics, extra: str = "") -> Html:
     sizes = f"State dimension {game.state_dim:,} · control dimension {game.control_dim:,}"
     options = options_of(game)
     sizes += " · no horizon" if options.stationary else f" · horizon {game.horizon:g}"
     sizes += f" · discount {options.discount:g}" if options.discount else ""
     sizes += " · long-run average cost" if options.ergodic else ""
-    return tag("header", tag("h1", type(game).__name__), tag("p", sizes + extra, class_="muted"))
+    sizes += f" · common noise dimension {options.common_noise_dim:,}" if options.common_noise_dim else ""
+    notes = [tag("p", _PLANNER)] * is_planner(metrics)
+    return tag("header", tag("h1", subject(game, metrics)), tag("p", sizes + extra, class_="muted"), *notes)
 
 
 def verdict(metrics: Metrics) -> Html:
@@ -89,7 +108,7 @@ def failures(metrics: Metrics) -> list[Html]:
 def tiles(runs: Sequence[Metrics]) -> Html:
     """The main figures: one run's with their standard errors, or the mean and SD of several."""
     shown = []
-    for key, title in HEADLINES.items():
+    for key, title in headlines(runs[0]).items():
         values = [metrics[key] for metrics in runs if key in metrics]
         if not values:
             continue

@@ -49,7 +49,7 @@ class CrowdDataModule(LightningDataModule):
             sweeps through time; or scenarios, whole crowds. Default: relay; paper: scattered; scenarios, and
             no other, for common noise; else weighted for walls, jumps, densities, no horizon or a planner.
         group_size: Particles of each time that relay moves in an iteration, those of weighted's front, or
-            those of a scenario. Default: 16 to 2, by dimension; weighted: 1024 to 16; scenarios: 256 to 64.
+            those of a scenario. Default: 16 to 2, by dimension; weighted: 1024 to 16; scenarios: 256 to 16.
         partners: Particles that `pairwise` averages over in training. Default: 32; 128 for relay at d = 1.
         substeps: Parts into which relay or weighted cuts a particle's step. Default: 1; weighted takes up
             to 4 if the game's rates need them.

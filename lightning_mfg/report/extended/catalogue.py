@@ -82,6 +82,8 @@ def _crowd_notes(name: str, scene: ExtendedScene) -> list[str]:
 
 def _field_notes(name: str, scene: ExtendedScene) -> list[str]:
     notes, drawn, count = [], fields.control_columns(scene), scene.game.control_dim
+    if name != "controls" and scene.planner:
+        notes.append("It includes what the agent adds to the costs of the others.")
     if name != "controls" and scene.options.ergodic:
         notes.append("It is relative to its mean over the crowd.")
     if name == "controls" and len(drawn) < count:

@@ -35,8 +35,8 @@ class Scores(Callback):
     `module.solution().metrics`. A callback that monitors a score always sees that of the present weights.
 
     Args:
-        reference: An exact solution to score against. By default it is the game's own, if it has one. That is
-            the equilibrium, so a planner's run has none by default.
+        reference: An exact solution to score against. By default it is the game's `reference()`, and in a
+            planner's run its `planner_reference()`.
         verdict: False leaves the verdict to `Trainer.validate`.
     """
 
@@ -48,7 +48,8 @@ class Scores(Callback):
     def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
         if not isinstance(pl_module, MeanFieldModule):
             raise InputError(f"Scores is for a MeanFieldModule, and got a {type(pl_module).__name__}.")
-        self._own = None if self.reference else own_reference(pl_module)
+        self._own: dict[str, Reference | None] = {}  # By objective.
+        self._reference(pl_module)
         self._scored, self._logged = "", ""  # The checksums of the weights that were last scored, and logged.
         pl_module.state.verdict_due = True
 
@@ -96,7 +97,9 @@ class Scores(Callback):
 
     def _reference(self, module: MeanFieldModule) -> Reference | None:
         """A checkpoint that is read after `setup` may turn out to be a planner's."""
-        return self.reference or (None if module.state.settings.planner else self._own)
+        if not self.reference and (objective := module.state.settings.objective) not in self._own:
+            self._own[objective] = own_reference(module)
+        return self.reference or self._own[module.state.settings.objective]
 
     def _score(self, module: MeanFieldModule) -> None:
         if self._scored != _checksum(module):
@@ -161,12 +164,12 @@ def own_reference(module: MeanFieldModule) -> Reference | None:
 
 
 def reference_of(game: Game, grid: bool, planner: bool = False) -> Reference | None:
-    if planner:
-        return None
-    if grid:
+    """The equilibrium, exact or on a grid, is no answer to a planner's problem."""
+    if grid and not planner:
         return grid_reference(game)
+    name = "planner_reference" if planner else "reference"
     try:
-        return game.reference()
+        return getattr(game, name, lambda: None)()
     except Exception as error:
-        error.add_note(raised_in(f"{type(game).__name__}.reference", {}) + ".")
+        error.add_note(raised_in(f"{type(game).__name__}.{name}", {}) + ".")
         raise
