@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lightning_mfg.api import finite_game, load, solve, sweep
+    from lightning_mfg.api import finite_game, load, price_of_anarchy, solve, sweep
     from lightning_mfg.evaluation.exploitability import exploitability
     from lightning_mfg.evaluation.grid import grid_reference
     from lightning_mfg.games import (
@@ -74,6 +74,7 @@ __all__ = [
     "finite_game",
     "grid_reference",
     "load",
+    "price_of_anarchy",
     "solve",
     "sweep",
 ]
@@ -95,6 +96,7 @@ _HOMES = {
     "finite_game": "api",
     "grid_reference": "evaluation.grid",
     "load": "api",
+    "price_of_anarchy": "api",
     "solve": "api",
     "sweep": "api",
 }

@@ -1,4 +1,4 @@
-"""Solving, sweeping and loading, from Python."""
+"""Solving, sweeping, comparing and loading, from Python."""
 
 import inspect
 import os
@@ -18,6 +18,7 @@ from lightning_mfg.training.errors import Stopped
 
 if TYPE_CHECKING:
     from lightning_mfg.evaluation.finite_game import FiniteGame
+    from lightning_mfg.runs.anarchy import Anarchy
     from lightning_mfg.runs.sweep import Sweep
 
 
@@ -39,6 +40,7 @@ _KEYS = {
     "tolerance": "model.tolerance",
     "start": "model.start",
     "objective": "model.objective",
+    "crowd_features": "model.crowd_features",
 }
 
 
@@ -56,6 +58,7 @@ def solve(
     tolerance: float | None = None,
     start: Solution | str | os.PathLike[str] | None = None,
     objective: str = _OBJECTIVE,
+    crowd_features: int | None = None,
 ) -> Solution:
     """Find the game's equilibrium or its planner's optimum, as `lightning-mfg fit` does, and write the run.
 
@@ -74,6 +77,8 @@ def solve(
             fails. With neither this nor `max_steps`, the run aims at 0.008.
         start: The solution of the same game with other arguments, or its run's folder, to start from.
         objective: "game" for the equilibrium, or "planner" for the control that is best for all together.
+        crowd_features: With common noise, how many features of the crowd the networks learn, besides its
+            means. The default is 8, and 0 holds them to the means.
 
     Raises:
         InputError: A setting, the game or the checkpoint is not usable, or the game has changed since it.
@@ -111,11 +116,7 @@ def sweep(make_game: Callable[[Any], Game], values: Iterable[Any], **solve_argum
         )
     if isinstance(values, str) or not isinstance(values, Iterable) or not (values := list(values)):
         raise InputError(f"values is {values!r}: give a list of one value or more.")
-    known = [name for name in inspect.signature(solve).parameters if name != "game"]
-    for name in solve_arguments.keys() - set(known):
-        raise InputError(
-            f"{name} is not an argument of solve: {suggestion(name, known, 'see help(mfg.solve).')}"
-        )
+    _require_of_solve(solve_arguments)
     name, given, listed = "value", _as_config(solve_arguments), values
     with suppress(ValueError, StopIteration):
         name = next(iter(inspect.signature(make_game).parameters))
@@ -125,6 +126,34 @@ def sweep(make_game: Callable[[Any], Game], values: Iterable[Any], **solve_argum
 
     with _stops_as_in_python():
         return run_sweep(name, listed, request_for, python=True)
+
+
+def price_of_anarchy(game: Game, **solve_arguments: Any) -> "Anarchy":
+    """Solve the game and its planner's problem, and compare their costs to all.
+
+    The result has `.value`, the ratio of the two, and `.gap`, their difference, with their `.error` and
+    `.gap_error`; the solutions `.game` and `.planner`; `.converged`; and `.plot()`. Print it for a summary.
+    The same call again goes on from the runs that it has.
+
+    Args:
+        game: The game.
+        solve_arguments: Those of `solve`, for both runs. A `start` or a grid serves the game's alone.
+    """
+    from lightning_mfg.runs.anarchy import run_anarchy
+    from lightning_mfg.runs.options import Request, in_flags
+
+    _require_of_solve(solve_arguments)
+    request = Request(require_game(game), _as_config(solve_arguments))
+    with _stops_as_in_python(), in_flags():
+        return run_anarchy(request, python=True)
+
+
+def _require_of_solve(arguments: Mapping[str, Any]) -> None:
+    known = [name for name in inspect.signature(solve).parameters if name != "game"]
+    for name in arguments.keys() - set(known):
+        raise InputError(
+            f"{name} is not an argument of solve: {suggestion(name, known, 'see help(mfg.solve).')}"
+        )
 
 
 def _as_config(arguments: Mapping[str, Any]) -> dict[str, Any]:

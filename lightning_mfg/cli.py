@@ -15,6 +15,7 @@ _COMMANDS = {
     "fit": "Solve a game, or resume a run.",
     "validate": "Score a checkpoint, and give its verdict.",
     "sweep": "Solve a game for each of several values of one flag.",
+    "anarchy": "Solve a game and its planner's problem, and give the price of anarchy.",
     "report": "Draw a run's report again, or compare several runs.",
     "benchmark": "Reproduce the paper's table on this hardware.",
 }
@@ -53,6 +54,10 @@ def _dispatch(words: list[str]) -> int:
         from lightning_mfg.runs.sweep_command import sweep
 
         return sweep(flags)
+    elif command == "anarchy":
+        from lightning_mfg.runs.anarchy_command import anarchy
+
+        anarchy(flags)
     elif command == "report":
         from lightning_mfg.runs.report_command import report
 

@@ -95,7 +95,7 @@ def _scores(game: Game, metrics: dict[str, Any]) -> list[str]:
     notes += ["Each ± is the simulation's sampling error alone. For the accuracy, see the estimates above."]
     notes += [RC_NOTE] * ("rc_paper" in theirs)
     lines = [f"  {title:<17}{ours:<24}{published}".rstrip() for title, ours, published in rows]
-    return lines + [_paragraph(note) for note in notes]
+    return lines + [paragraph(note) for note in notes]
 
 
 def _verdict(metrics: dict[str, Any], rounding: str | None, python: bool) -> list[str]:
@@ -107,10 +107,10 @@ def _verdict(metrics: dict[str, Any], rounding: str | None, python: bool) -> lis
         state = "FAILED" if check in failed else "ok"
         lines.append(f"  {state:<8}{check.sentence(metrics):<40} (limit {100 * check.limit:g}%)")
     tips = advice(metrics) + ([rounding] if failed and rounding else [])
-    return lines + [_paragraph(as_keywords(tip) if python else tip) for tip in tips]
+    return lines + [paragraph(as_keywords(tip) if python else tip) for tip in tips]
 
 
-def _paragraph(text: str) -> str:
+def paragraph(text: str) -> str:
     """Indented and wrapped, with no break within a flag or an argument, nor between it and its verb."""
     text = re.sub(r'(?<=":) | (?=--|\w+=|max_steps)', "\0", text)
     lines = textwrap.wrap(text, _WIDTH, break_on_hyphens=False, break_long_words=False)

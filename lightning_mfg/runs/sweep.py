@@ -1,25 +1,21 @@
 """One run for each value of an argument, each started from the last."""
 
-import hashlib
 import re
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lightning_mfg.evaluation.verdict import CHECKS, CONTROL, percent
-from lightning_mfg.games.description import describe, plain
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.runs import folder as files
-from lightning_mfg.runs.options import SETTINGS, Request, in_flags
-from lightning_mfg.runs.plan import Plan, make_plan
-from lightning_mfg.runs.run import solution_of
+from lightning_mfg.runs.options import Request, in_flags
+from lightning_mfg.runs.plan import make_plan
+from lightning_mfg.runs.series import folder_for, solved_in
 from lightning_mfg.runs.summary import say
 from lightning_mfg.solution import Solution
 from lightning_mfg.training.checkpoints.files import replacing
 from lightning_mfg.training.errors import Stopped, writing
-from lightning_mfg.training.neighbour import Neighbour
 
 if TYPE_CHECKING:
     import pandas
@@ -98,9 +94,10 @@ def run_sweep(
                     raise InputError("ckpt_path is for one run. A sweep finds its own runs: leave it out.")
                 plan = make_plan(replace(request, given=request.given | {"model.start": None}))
                 if not hasattr(sweep, "folder"):
-                    sweep.folder = _folder_for(name, plan)
+                    sweep.folder = folder_for(f"sweep_{_safe(name)}", name, plan)
                 root = sweep.folder / _label(name, value, index)
-                solution = _solved(Request(plan.game, request.given), plan, root, last, python)
+                given = {"model.report": False} | request.given
+                solution = solved_in(root, given, plan, last, python=python, closing=False)
         except Stopped:
             say("To go on with the sweep, start it again as before.")
             raise
@@ -121,42 +118,6 @@ def run_sweep(
         sweep.plot().savefig(stream, format="png")
     say(f"The table and the plot are {sweep.folder / TABLE} and {FIGURE}.")
     return sweep
-
-
-def _solved(request: Request, plan: Plan, root: Path, last: Solution | None, python: bool) -> Solution:
-    """The run that `root` holds of this very game, which is finished if need be; or else a new one."""
-    given = {"model.report": False} | request.given | {"trainer.default_root_dir": root}
-    for file in sorted(root.glob(f"*/version_*/{files.LAST}"), key=lambda x: x.stat().st_mtime_ns)[-1:]:
-        with suppress(InputError):  # It is damaged, or of another game.
-            saved = files.open_run(file, bodies=plan.bodies)
-            standing = saved.standing(saved.game(plan.game))
-            standing.require_same_game("")
-            if saved.objective != plan.settings.objective:
-                continue
-            if standing.caveats():
-                given["ckpt_path"] = file
-                continue
-            solution = saved.solution(plan.game, standing)
-            solution.folder = files.folder_of(file)
-            return solution
-    if last:
-        given["model.start"] = None
-        with suppress(InputError):  # The value changes the game's dimensions, or brings in common noise.
-            given["model.start"] = Neighbour.of(last, plan.game)
-    return solution_of(make_plan(Request(plan.game, given)), python=python, closing=False)
-
-
-def _folder_for(name: str, plan: Plan) -> Path:
-    """The same for the same first game and settings, so that a sweep finds its earlier runs."""
-    deciding = {key: x for key, x in plan.given.items() if key in SETTINGS or not key.startswith("trainer.")}
-    deciding |= {"trainer.precision": plan.precision, "model.report": None, "bodies": repr(plan.bodies)}
-    known = []
-    for key, value in sorted(deciding.items()):
-        with suppress(TypeError):
-            known.append((key, plain(value)))
-    game = describe(plan.game) | {"class_path": None}
-    digest = hashlib.sha256(repr((name, game, known)).encode()).hexdigest()[:8]
-    return plan.root / type(plan.game).__name__ / f"sweep_{_safe(name)}_{digest}"
 
 
 def _label(name: str, value: Any, index: int) -> str:
