@@ -1,12 +1,11 @@
 """Monte Carlo estimates, the random streams that make them repeatable, and small tools for both."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from lightning_mfg.method.streams import own_stream as own_stream
 
 
 @dataclass(frozen=True)
@@ -18,17 +17,6 @@ class Estimate:
 
     def __str__(self) -> str:
         return f"{self.value:.6g} ± {self.stderr:.2g}"
-
-
-@contextmanager
-def own_stream(device: torch.device, *keys: int) -> Iterator[None]:
-    """Draw from a stream that depends on `keys` alone, and leave torch's generators as they were."""
-    seed = int(np.random.SeedSequence([key % 2**64 for key in keys]).generate_state(1)[0])
-    with torch.random.fork_rng([device] if device.type == "cuda" else []):
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            torch.cuda.default_generators[device.index or 0].manual_seed(seed)
-        yield
 
 
 def new_seed() -> int:

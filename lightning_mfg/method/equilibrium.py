@@ -11,9 +11,13 @@ from lightning_mfg.method.crowd.weighted_buffer import WeightedBuffer
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 from lightning_mfg.method.networks.frozen import EXACT_DERIVATIVES
 from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.scenarios.buffer import ScenarioBuffer
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 
 
 def equilibrium_of(networks: Networks, buffer: Buffer) -> "Solved":
+    if isinstance(buffer, ScenarioBuffer):
+        return ScenarioEquilibrium(networks, buffer)
     if isinstance(buffer, WeightedBuffer):
         return ExtendedEquilibrium(networks, buffer)
     assert isinstance(buffer, ParticleBuffer)
@@ -45,4 +49,4 @@ class Equilibrium:
             return self.networks.control(t, z)
 
 
-Solved = Equilibrium | ExtendedEquilibrium
+Solved = Equilibrium | ExtendedEquilibrium | ScenarioEquilibrium

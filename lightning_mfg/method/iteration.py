@@ -22,6 +22,8 @@ from lightning_mfg.method.optimizers import make_optimizers, make_schedules
 from lightning_mfg.method.polish import can_polish, polish
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.residuals import aimed_noise, sign_noise
+from lightning_mfg.method.scenarios.buffer import ScenarioBuffer
+from lightning_mfg.method.scenarios.iteration import ScenarioIteration
 from lightning_mfg.method.settings import Settings, with_careful_start, with_default_length, without_neighbour
 from lightning_mfg.method.steps import Iteration
 from lightning_mfg.method.survey.neighbour import start_from
@@ -42,11 +44,14 @@ _SHORTEST_SETTLED = 200  # A shorter round, from a neighbour or an earlier round
 def make_buffer(game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> Any:
     """An empty `Buffer` of the settings' layout."""
     layouts: dict[str, Any] = {"relay": RelayBuffer, "scattered": ScatteredBuffer, "weighted": WeightedBuffer}
+    layouts["scenarios"] = ScenarioBuffer
     return layouts[settings.buffer](game, settings, ranks)
 
 
 def make_iteration(networks: Networks, buffer: Buffer) -> Iteration:
     """The one that suits the buffer."""
+    if isinstance(buffer, ScenarioBuffer):
+        return ScenarioIteration(networks, buffer)
     if isinstance(buffer, WeightedBuffer):
         return ExtendedIteration(networks, buffer)
     assert isinstance(buffer, ParticleBuffer)

@@ -133,6 +133,18 @@ class PlacedGame:
             return self._flowing(torch.full_like(z, sigma**2))
         return self._flowing((sigma.square().sum(2) if sigma.ndim == 3 else sigma.square()).expand_as(z))
 
+    def effects(self, sigma: Tensor | float, z: Tensor) -> Tensor:
+        """Not zero where a Brownian motion moves a row, (n, q)."""
+        return self._effects(sigma, z, self.noise_dim)
+
+    def _effects(self, sigma: Tensor | float, z: Tensor, count: int) -> Tensor:
+        if isinstance(sigma, Tensor) and sigma.ndim == 3:
+            found = (sigma * self.space.flows[:, None]).abs().sum(1)
+        else:
+            found = self.variances(sigma, z)
+            found = found if count == self.state_dim else found.sum(1, keepdim=True)
+        return nn.functional.pad(found, (0, count - found.shape[1]))
+
     def shock(self, sigma: Tensor | float, noise: Tensor) -> Tensor:
         """σζ, shape (..., n, d), for noise ζ of shape (..., n, q) and σ in any of its forms."""
         return self._flowing(self._shock(sigma, noise))

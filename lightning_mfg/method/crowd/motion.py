@@ -15,6 +15,7 @@ from lightning_mfg.problem.population import Crowd
 from lightning_mfg.problem.space import Walls
 
 Time = Tensor | float
+Sees = Callable[[Tensor], Crowd]  # The crowd, when the agents are at these states.
 
 
 class Luck(NamedTuple):
@@ -85,9 +86,9 @@ class Motion:
         return jumps_of(self.game, crowd, t, z, u, strict)
 
     def glide(
-        self, t: Tensor, z: Tensor, u: Tensor, h: Time, luck: Luck, sees: Callable[[Tensor], Crowd]
+        self, t: Tensor, z: Tensor, u: Tensor, h: Time, luck: Luck, sees: Sees, halfway: Sees | None = None
     ) -> Glide:
-        """A midpoint step from the controls u. `sees` gives the crowd, when the agents are at those states.
+        """A midpoint step from the controls u. `halfway` gives the crowd there, if `sees` does not.
 
         Between the step's ends the path is a Brownian bridge. How far that dips beyond a reflecting wall is
         drawn from its exact law (Lépingle, 1995), and its chance to touch an absorbing one is counted.
@@ -98,9 +99,9 @@ class Motion:
         variances = game.variances(sigma, z) * h if space.walls else z
         free = z + game.drift(t, z, u, crowd) * (h / 2) + first
         middle = self._kept_in(z, free, variances / 2, luck.dips[0])[0]
-        t, crowd = t + h / 2, sees(middle)
+        t, crowd = t + h / 2, (halfway or sees)(middle)
         u = self.control(t, middle, crowd)
-        if isinstance(sigma, Tensor):  # It may change along the path.
+        if not isinstance(sigma, float):  # It may change along the path.
             second = game.shock(game.diffusion(t, middle, u, crowd), luck.halves[1] * (h / 2) ** 0.5)
         half = game.drift(t, middle, u, crowd) * (h / 2)
         end = z + 2 * half + first + second

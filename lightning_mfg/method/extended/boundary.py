@@ -39,7 +39,7 @@ class Boundary:
         if len(self.ends):
             times.append(torch.full_like(t[1::2], self.game.horizon))
             points.append(self.ends)
-        self.extra = (torch.cat(times), torch.cat(points)) if points else None
+        self.extra = list(zip(times, points, strict=True))
 
     def clearance(self, t: Tensor, z: Tensor) -> Tensor:
         """From 0 on a jump of the terminal cost at the horizon, to 1 far from there."""

@@ -27,7 +27,7 @@ def cover(
 ) -> tuple[Tensor, Tensor | None]:
     """The points, from particles z; and the number of the wall that each `ON_WALL` row was sent to."""
     game, space, scale = motion.game, motion.space, motion.units.state
-    n, moving = len(z), 1 - chart.still
+    n, moving = len(z), chart.movable
     leaves, far, landed, near_wall, on_wall = _roles(n, z.device)
     if reach:
         far = far | ((near_wall | on_wall) & (game.rand(n, 1) < 0.5))

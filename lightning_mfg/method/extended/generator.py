@@ -1,5 +1,6 @@
 """An extended game's residual, f + ∂ₜv + 𝓛v − ρv, from a mirrored step, the jumps and the discount."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import torch
@@ -22,6 +23,9 @@ from lightning_mfg.problem.tape import Tape
 STEP_TIMES_PACE = 0.02  # A `residual_step` of 1 is this share of the time in which things happen to a row.
 _FENCE = (5.0, 7.0)  # In scales: where it begins to hold an agent back, and where it does so fully.
 _MOST_EXACT = 4  # With more Brownian motions than this, a residual has noise.
+
+
+Point = tuple[Tensor, Tensor]  # Times (n, 1) and states (n, d).
 
 
 class Residuals(NamedTuple):
@@ -72,13 +76,19 @@ class Generator:
     def running_cost(self, crowd: Crowd, t: Tensor, z: Tensor, u: Tensor) -> Tensor:
         """For a planner, with the toll. A tape is what the toll itself is made from."""
         cost = self.game.current_running_cost(t, z, u, crowd)
-        return cost + self.toll(crowd)(t, z, u) if self.networks.planner and not isinstance(crowd, Tape) else cost
+        return (
+            cost + self.toll(crowd)(t, z, u)
+            if self.networks.planner and not isinstance(crowd, Tape)
+            else cost
+        )
 
     def terminal_cost(self, z: Tensor, crowd: Crowd) -> Tensor:
         cost = self.game.current_terminal_cost(z, crowd)
         if not self.networks.planner:
             return cost
-        return cost + terminal_toll(self.game, cast(WeightedCrowd, crowd))(self.game.time(self.game.horizon), z)
+        return cost + terminal_toll(self.game, cast(WeightedCrowd, crowd))(
+            self.game.time(self.game.horizon), z
+        )
 
     def toll(self, crowd: Crowd) -> Toll:
         def residual(tape: Tape, t: Tensor, z: Tensor, u: Tensor) -> Tensor:
@@ -87,13 +97,11 @@ class Generator:
             return self.residuals(tape, t, z, u, noise).by_noise.mean(0)
 
         crowd = cast(WeightedCrowd, crowd)
-        return running_toll(self.game, crowd, self.networks.units(), self._control_in(crowd), residual)
+        return running_toll(self.game, crowd, self.networks.units(), self.control_in(crowd), residual)
 
     def learnt(self, t: Tensor, z: Tensor) -> Tensor:
         """The part of v that varies from one state to the next."""
-        holds = self.chart.traits.holds_end
-        end = self.terminal_cost(self.space.inside(z), self.crowd) if holds else z.new_zeros(1)
-        return self.networks.learnt_value(t, z, end)
+        return self.networks.learnt_value(t, z, self._ending(z, self.crowd))
 
     def value(self, t: Tensor, z: Tensor) -> Tensor:
         """v, in money of its own time. Where it was fitted to the terminal cost, it only tends to that."""
@@ -116,7 +124,7 @@ class Generator:
         u: Tensor,
         noise: Tensor,
         stretch: float = 1.0,
-        extra: tuple[Tensor, Tensor] | None = None,
+        extra: Sequence[Point] = (),
         guard: DomainGuard | None = None,
         fenced: bool = False,
         pace: Tensor | None = None,
@@ -131,7 +139,7 @@ class Generator:
         admit = guard.admit if guard else lambda x, axis=0: x
         drift, sigma = admit(game.drift(t, z, u, crowd)), game.diffusion(t, z, u, crowd)
         cost = admit(self.running_cost(crowd, t, z, u))
-        noisy = isinstance(sigma, Tensor) or sigma != 0
+        noisy = not isinstance(sigma, float) or sigma != 0
         variances = admit(game.variances(sigma, z)).detach()
         if walls := space.reflecting:  # With no noise, an agent who pushes against the wall stays on it.
             held = (walls.distances(z) <= 0) & (variances[:, walls.columns] == 0)
@@ -147,7 +155,7 @@ class Generator:
             if pace is None:
                 moves = (drift / scales.state).square().mean(1).sqrt() + (variances / scales.state**2).mean(1)
                 pace = self.chart.pace + (moves if rates is None else moves + rates.sum(1))
-            step = (stretch * self.step * STEP_TIMES_PACE / pace)[:, None]
+            step = self._lengths(pace, stretch)
 
         ends = torch.addcmul(z, drift, step, value=0.5)[None]
         if noisy:
@@ -157,29 +165,23 @@ class Generator:
         if space.walls:  # The whole stencil moves in, so that the value is never asked for beyond a wall.
             low, high = points.detach().aminmax(dim=0)
             points = points + ((space.low - low).clamp_min(0) - (high - space.high).clamp_min(0))
-        times, places = [t - step / 2, *[t + step / 2] * len(ends)], [points.flatten(0, 1)]
-        if jumps:
-            times += [t] * jumps.rates.shape[1]
-            places.append(admit(jumps.targets).transpose(0, 1).flatten(0, 1))
-        if extra:
-            times.append(extra[0])
-            places.append(extra[1])
-        values = self.learnt(t[:1] if self.options.stationary else torch.cat(times), torch.cat(places))
-        stencil, *others = values.split([len(x) for x in places])
+        places = [(torch.cat([t - step / 2, *[t + step / 2] * len(ends)]), points.flatten(0, 1))]
+        places += [(t, target) for target in admit(jumps.targets).unbind(1)] if jumps else []
+        sizes = [n * len(points), n * self.options.jump_count, sum(len(x) for _, x in extra)]
+        stencil, landed, further = self._values(t, [*places, *extra]).split(sizes)
 
         before, after = admit(stencil.view(-1, n), axis=1).split((1, len(ends)))
         rises = (after - before).unflatten(0, (1 + noisy, -1)).mean(0)
         here = before[0] + rises.mean(0) / 2
         steady = cost - self.options.discount * here if self.options.discount else cost
         if jumps and rates is not None:
-            landed = others[0].view(-1, n).T
+            landed = landed.view(-1, n).T
             if jumps.exits is not None:
                 paid = [game.exit_cost(t, target, crowd) for target in jumps.targets.unbind(1)]
                 landed = torch.where(jumps.exits, torch.stack(paid, 1), landed)
             steady = steady + (rates * (admit(landed) - here[:, None])).sum(1)
         if self.by_kind:
             steady = steady - self._kind_rate(z)
-        further = others[-1] if extra else values[:0]
         return Residuals(torch.addcdiv(steady, rises, step.T), here, pace, drift, variances, cost, further)
 
     def unbiased(self, crowd: Crowd, t: Tensor, z: Tensor, u: Tensor) -> Tensor:
@@ -188,8 +190,23 @@ class Generator:
         near, far = (self.residuals(crowd, t, z, u, noise, k).by_noise.mean(0) for k in (1, 2))
         return 2 * near - far
 
-    def _control_in(self, crowd: WeightedCrowd) -> Control:
+    def control_in(self, crowd: Crowd) -> Control:
+        """The networks' control. It knows nothing of constraining walls."""
         return self.networks.control
+
+    def _ending(self, z: Tensor, crowd: Crowd) -> Tensor:
+        """The terminal cost, where the value is built on it."""
+        return (
+            self.terminal_cost(self.space.inside(z), crowd) if self.chart.traits.holds_end else z.new_zeros(1)
+        )
+
+    def _lengths(self, pace: Tensor, stretch: float) -> Tensor:
+        return (stretch * self.step * STEP_TIMES_PACE / pace)[:, None]
+
+    def _values(self, t: Tensor, points: list[Point]) -> Tensor:
+        """`learnt` at all the points, of which the first are those of the steps from the times t."""
+        times, z = zip(*points, strict=True)
+        return self.learnt(t[:1] if self.options.stationary else torch.cat(times), torch.cat(z))
 
     def _kind_rate(self, z: Tensor) -> Tensor:
         return self.networks.value_net.rate(z, self.networks.scales, self.chart)

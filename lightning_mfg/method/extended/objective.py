@@ -21,6 +21,7 @@ from lightning_mfg.method.losses import (
 from lightning_mfg.method.networks.scales import tracked
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.objective import Batch
+from lightning_mfg.method.scenarios.buffer import ScenarioBuffer
 from lightning_mfg.problem.extended import details_asked
 from lightning_mfg.problem.precision import full_precision
 
@@ -43,7 +44,7 @@ class ExtendedObjective:
 
     latest: tuple[Tensor, Residuals]
 
-    def __init__(self, networks: Networks, buffer: WeightedBuffer) -> None:
+    def __init__(self, networks: Networks, buffer: WeightedBuffer | ScenarioBuffer) -> None:
         self.networks, self.buffer, self.game = networks, buffer, buffer.game
         # A toll on a density has no slope in z.
         self.has_slopes = not (networks.planner and details_asked(buffer.game.original))
@@ -66,9 +67,12 @@ class ExtendedObjective:
             self.generator(batch),
         )
         scales, t, crowd = networks.scales, batch.t, batch.crowd
-        sloped = "value" in stage and not generator.chart.few and settings.slope_weight > 0 and self.has_slopes
+        sloped = (
+            "value" in stage and not generator.chart.few and settings.slope_weight > 0 and self.has_slopes
+        )
         z = tracked(batch.z, sloped)
-        free = networks.control(t, z)  # The slopes are those along the feedback, which steadies the paths.
+        # The slopes are those along the feedback, which steadies the paths.
+        free = generator.control_in(crowd)(t, z)
         with full_precision(t.device):
             wall = (
                 project(game, crowd, t, batch.z, free, networks.units()) if game.space.constraining else None
@@ -115,6 +119,7 @@ class ExtendedObjective:
             value = value + settings.weak_weight * losses["test"]
             if sloped:
                 kept = scales.state * game.space.flows * game.state_dim**0.5
+                kept = kept * (1 - summary.shared) if (summary := generator.chart.summary) else kept
                 kept = kept * ~wall.normal.any(1, keepdim=True) if wall else kept
                 value = _BESIDE_SLOPES * value + settings.slope_weight * slope_loss((slopes[0] * kept)[None])
             for misfit in boundary.misfits(crowd, found):

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from lightning_mfg.method.course import FEW_DIMENSIONS
 from lightning_mfg.method.networks.edges import Edges
 from lightning_mfg.method.networks.scales import Scales
+from lightning_mfg.method.networks.summary import Summary
 from lightning_mfg.problem.game import Game, options_of, span_of
 from lightning_mfg.problem.space import Space
 
@@ -49,6 +50,7 @@ class Chart(nn.Module):
         softness: The width, (2, m), over which a control fades into each bound, or 0.
         noisy: Each Brownian motion's place among those that have an effect.
         owners: The component of each feature.
+        summary: With common noise, what the networks see of the crowd.
     """
 
     pace: Tensor
@@ -123,11 +125,18 @@ class Chart(nn.Module):
         self.register_buffer("steered", torch.zeros(dim))
         self.register_buffer("region", torch.zeros(2, dim))
         self.register_buffer("softness", torch.zeros(2, game.control_dim))
-        self.register_buffer("noisy", torch.zeros(max(1, game.noise_dim), dtype=torch.long))
+        noises = options.common_noise_dim + max(1, game.noise_dim)
+        self.register_buffer("noisy", torch.zeros(noises, dtype=torch.long))
         self.register_buffer("flags", torch.zeros(len(Traits._fields), dtype=torch.long))
         self.edges = Edges(dim)  # In the state's own coordinates.
+        self.summary = Summary(space) if options.common_noise_dim else None
         self.register_load_state_dict_post_hook(Chart.read_traits)
         self.line_count, self.mark_count, self.size = len(space.lines), len(marks), len(self.owners)
+
+    @property
+    def movable(self) -> Tensor:
+        """1 for a component in which one agent could be elsewhere, in the same crowd."""
+        return (1 - self.still) * (1 - self.summary.shared) if self.summary else 1 - self.still
 
     def read_traits(self, *_: Any) -> None:
         *flags, noises = self.flags.tolist()

@@ -12,6 +12,7 @@ from lightning_mfg.method.networks.frame import DENSE_LIMIT
 from lightning_mfg.method.networks.layers import TIME_FEATURES, time_features, zero_linear
 from lightning_mfg.method.networks.scales import Scales
 from lightning_mfg.method.networks.structured import NARROWEST, SHORTEST_FADE
+from lightning_mfg.method.networks.summary import Seen, Sight
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.game import Game, options_of, span_of
 from lightning_mfg.problem.precision import full_precision
@@ -43,15 +44,25 @@ class _Mixer(nn.Module):
             self.diagonal.mul_(factors)
 
 
+def _seen(settings: Settings, chart: Chart) -> int:
+    """The number of a network's inputs that describe the crowd."""
+    return chart.summary.mean_count + settings.crowd_features if chart.summary else 0
+
+
 class _Embedded(nn.Module):
-    """In few dimensions the last hidden layer sets the gates. In many, only time and the marks do."""
+    """In few dimensions the last hidden layer sets the gates. In many, only time and the marks do.
+
+    With common noise, what it sees of the crowd comes before the chart's features, and counts as more lines.
+    """
 
     def __init__(self, game: Game, settings: Settings, chart: Chart, outputs: int, gates: int) -> None:
         super().__init__()
+        self.sight = Sight(chart.summary, settings.crowd_features) if chart.summary else None
         options, width = options_of(game), settings.width
         self.horizon, self.stationary, self.discount = span_of(game), options.stationary, options.discount
         times = 1 if self.stationary else TIME_FEATURES
-        self.first, self.clock = nn.Linear(chart.size, width, bias=False), nn.Linear(times, width, bias=False)
+        self.first = nn.Linear(_seen(settings, chart) + chart.size, width, bias=False)
+        self.clock = nn.Linear(times, width, bias=False)
         nn.init.normal_(self.first.weight, std=0.5)
         layers = [part for _ in range(settings.depth - 1) for part in (nn.Linear(width, width), nn.SiLU())]
         self.hidden = nn.Sequential(nn.SiLU(), *layers)
@@ -59,6 +70,9 @@ class _Embedded(nn.Module):
         self.gates = zero_linear(width if chart.few else times + chart.mark_count, gates, bias=chart.few)
         self.edge_in, self.edge_out = (zero_linear(EDGES * FEATURES, size) for size in (width, outputs))
         self.input_size = game.state_dim**-0.5 if chart.few else 1 / game.state_dim
+
+    def with_crowd(self, features: Tensor, seen: Seen | None) -> Tensor:
+        return torch.cat([self.sight(seen, features), features], 1) if self.sight else features
 
     def inner(self, t: Tensor, z: Tensor, features: Tensor, chart: Chart) -> tuple[Tensor, Tensor]:
         """The layers' outputs, and the gates."""
@@ -94,23 +108,36 @@ class EmbeddedValue(_Embedded):
     """
 
     def __init__(self, game: Game, settings: Settings, chart: Chart) -> None:
-        lines = chart.line_count
-        super().__init__(game, settings, chart, 1, chart.size + 2 * lines)
+        seen = _seen(settings, chart)
+        lines, pairs = seen + chart.line_count, chart.line_count if seen else 0
+        super().__init__(game, settings, chart, 1, seen + chart.size + pairs + 2 * lines)
+        # The gates of the features, of each line times its mean, of the squares, and of the mixer.
+        self.parts = [seen + chart.size, pairs, lines, lines]
         self.mixer = _Mixer(lines, lines, game.state_dim) if lines > 1 else None
         self.layer_width = nn.Parameter(torch.zeros(1))
         self.of_kind = zero_linear(chart.size, 1)
         self.path_size = game.state_dim**-0.5
 
-    def forward(self, t: Tensor, z: Tensor, terminal_cost: Tensor, scales: Scales, chart: Chart) -> Tensor:
+    def forward(
+        self,
+        t: Tensor,
+        z: Tensor,
+        terminal_cost: Tensor,
+        scales: Scales,
+        chart: Chart,
+        seen: Seen | None = None,
+    ) -> Tensor:
         with full_precision(z.device):
-            features = chart(t, z, scales, 1.25)
+            features = self.with_crowd(chart(t, z, scales, 1.25), seen)
             inner, gates = self.inner(t, z, features, chart)
-            x = features[:, : chart.line_count]
-            gates, squared, crossed = gates.split([chart.size, chart.line_count, chart.line_count], 1)
+            gates, paired, squared, crossed = gates.split(self.parts, 1)
+            x = features[:, : squared.shape[1]]
             bend = squared * x
             if self.mixer:
                 bend = torch.addcmul(bend, 1 + crossed, self.mixer(x))
             path = torch.linalg.vecdot(gates, features).add(torch.linalg.vecdot(bend, x), alpha=0.5)
+            if count := paired.shape[1]:
+                path = path + torch.linalg.vecdot(paired * x[:, :count], x[:, -count:])
             v = torch.addcmul(
                 scales.terminal_centre, scales.value, inner[:, 0].add(path, alpha=self.path_size)
             )
@@ -142,7 +169,7 @@ class EmbeddedValue(_Embedded):
 
     def restate_output(self, factor: Tensor, shift: Tensor) -> None:
         """Change the output to output × factor + shift."""
-        lines = (len(self.gates.weight) - self.of_kind.in_features) // 2
+        lines = self.parts[-1]
         for weight in (*self.last.parameters(), self.of_kind.weight, self.edge_out.weight):
             weight.mul_(factor)
         for weight in self.gates.parameters():
@@ -156,21 +183,25 @@ class EmbeddedControl(_Embedded):
     """Towards a bound at which a cost is singular, as consumption's is at 0, it fades exponentially."""
 
     def __init__(self, game: Game, settings: Settings, chart: Chart) -> None:
-        super().__init__(game, settings, chart, game.control_dim, 2 * chart.size)
-        self.mixer = _Mixer(chart.size, game.control_dim, max(game.state_dim, game.control_dim))
+        size = _seen(settings, chart) + chart.size
+        super().__init__(game, settings, chart, game.control_dim, 2 * size)
+        self.mixer = _Mixer(size, game.control_dim, max(game.state_dim, game.control_dim))
         self.output_size = min(1, 2 / math.sqrt(game.control_dim))
         # Where the controls are the components' own, each also has a gated path from its own features.
         self.own = game.control_dim == game.state_dim - len(options_of(game).discrete) and not chart.few
         places = [i for i in range(game.state_dim) if i not in options_of(game).discrete]
         ranks = torch.zeros(game.state_dim, dtype=torch.long)
         ranks[places] = torch.arange(len(places))
-        self.register_buffer("anchors", ranks[chart.owners], persistent=False)
+        owners = chart.owners
+        if chart.summary:
+            owners = torch.cat([chart.summary.owners, owners.new_zeros(settings.crowd_features), owners])
+        self.register_buffer("anchors", ranks[owners], persistent=False)
 
     anchors: Tensor
 
-    def forward(self, t: Tensor, z: Tensor, scales: Scales, chart: Chart) -> Tensor:
+    def forward(self, t: Tensor, z: Tensor, scales: Scales, chart: Chart, seen: Seen | None = None) -> Tensor:
         with full_precision(z.device):
-            features = chart(t, z, scales, 0.5)
+            features = self.with_crowd(chart(t, z, scales, 0.5), seen)
         inner, gates = self.inner(t, z, features, chart)
         with full_precision(z.device):
             gates, own = gates.chunk(2, 1)

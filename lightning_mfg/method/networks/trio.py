@@ -21,6 +21,7 @@ from lightning_mfg.method.networks.own_body import Bodies, OwnBody, OwnControl, 
 from lightning_mfg.method.networks.scales import Scales
 from lightning_mfg.method.networks.shaped import DIMENSIONS, Axes, ShapedControl, ShapedValue
 from lightning_mfg.method.networks.structured import StructuredControl, StructuredValue
+from lightning_mfg.method.networks.summary import Seen
 from lightning_mfg.method.networks.time_offset import TimeOffset
 from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.method.settings import Settings
@@ -172,16 +173,19 @@ class Networks(nn.Module):
         v = v + self.time_offset(t) if self.time_offset else v
         return _at_end(t, self.horizon, terminal_cost, v) if self.layout.rough_terminal else v
 
-    def learnt_value(self, t: Tensor, z: Tensor, terminal_cost: Tensor) -> Tensor:
+    def learnt_value(self, t: Tensor, z: Tensor, terminal_cost: Tensor, seen: Seen | None = None) -> Tensor:
         """The part of v that descent moves: all but its time offset. Where g jumps, this only tends to g."""
+        if seen:
+            return self.value_net(t, z, terminal_cost, self.scales, self.chart, seen)
         if not (self.frame and self.layout.enveloped):
             return self.value_net(t, z, terminal_cost, self.scales, self.frame or self.axes or self.chart)
         size = self.frame.envelope
         return size(t) * self.value_net(t, z, terminal_cost / size.last(), self.scales, self.frame)
 
-    def control(self, t: Tensor, z: Tensor, limit: float | None = None) -> Tensor:
+    def control(self, t: Tensor, z: Tensor, limit: float | None = None, seen: Seen | None = None) -> Tensor:
         """u(t, z), inside the game's bounds. With a `limit`, also within that many scales of its centre."""
-        u, scales = self.control_net(t, z, self.scales, self.frame or self.axes or self.chart), self.scales
+        scales, guide = self.scales, self.frame or self.axes or self.chart
+        u = self.control_net(t, z, scales, guide, seen) if seen else self.control_net(t, z, scales, guide)
         plain = self.kind == "plain" or EXACT_DERIVATIVES.get() or not u.requires_grad
         clamp = torch.clamp if plain else _ClampWithReturn.apply
         if self.low is not None and self.high is not None:

@@ -1,1 +1,1 @@
-"""Algorithm 1 for a game with common noise, whose buffer holds a crowd for each of many scenarios."""
+"""Common noise: the value and the control are functions of the crowd, learnt on many small scenarios."""

@@ -47,11 +47,8 @@ def find_traits(
     chart.still.copy_(~(flowing | leaping))
     chart.steered.copy_(anywhere_true(game.drift(t, z, u.roll(1, 0), crowd) - drift))
     chart.noise.copy_(ranks.mean([variances.nan_to_num(0, 0, 0).mean(0)])[0])
-    if isinstance(sigma, Tensor) and sigma.ndim == 3:
-        noisy = anywhere_true((sigma * space.flows[:, None]).abs().sum(1))
-    else:
-        noisy = anywhere_true(variances)[: game.noise_dim]
-    chart.noisy[: len(noisy)] = (noisy.cumsum(0) - 1).clamp_min(0)
+    noisy = anywhere_true(game.effects(sigma, z))
+    chart.noisy.copy_((noisy.cumsum(0) - 1).clamp_min(0))
     edged = not game.options.stationary and _find_edges(game, crowd, z, chart, scales, ranks)
     moving = scales.state * (1 - chart.still) * space.flows
     holds_end, rough_end = (False, True) if edged else _ending(game, crowd, z, moving, ranks)
@@ -117,7 +114,9 @@ def _ending(
     crowd = crowd.with_partners(crowd.partners)
     crowd.asked = set()
     some = game.current_terminal_cost(z, crowd).ne(0).any() | bool(crowd.asked)
-    rough = "density" in crowd.asked or jumps_in(
+    # With common noise, a residual would take differences of the crowd's own noise.
+    coarse = {"density", *["quantile", "control_mean"] * game.options.common_noise_dim}
+    rough = bool(coarse & crowd.asked) or jumps_in(
         lambda x: game.current_terminal_cost(game.space.inside(x), crowd), z, scale
     )
     shares = ranks.mean([some.float(), z.new_tensor(rough)])
