@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -36,6 +37,22 @@ def test_a_race_names_the_peers_that_are_missing_and_scores_the_others(tmp_path,
     assert "MFGLib did not run" in capsys.readouterr().out and (tmp_path / "peers.png").stat().st_size > 5000
 
 
+def test_scoring_scenarios_spread_by_the_common_noise_alone():
+    torch.manual_seed(0)
+    game = mfg.SystemicRisk(correlation=0.6)
+    means = torch.stack([crowd.mean() for *_, crowd in race.scenario(game, game.reference().control)])
+    assert float(means.diff().std()) * len(means) ** 0.5 == pytest.approx(0.5 * 0.6, rel=0.2)
+
+
+def test_with_common_noise_a_control_is_scored_in_each_scenarios_crowd(monkeypatch):
+    game = race.GAMES["systemic_risk_common"][1]()
+    exact = game.reference().control
+    monkeypatch.setattr(race, "_quietly", lambda _: SimpleNamespace(control=lambda *x: 1.02 * exact(*x)))
+    monkeypatch.setattr(race, "mean_field_tools", lambda *_, **__: [(1, "", lambda t, z, _: exact(t, z))])
+    seeing, blind = (x["control_error"] for x in race._in_scenarios(game, {}))
+    assert seeing == pytest.approx(0.02, rel=1e-3) and blind > 0.05
+
+
 def test_a_curve_keeps_only_the_answers_that_improve_on_all_quicker_ones():
     found = [(3, 0.2), (1, 0.5), (2, float("nan")), (4, 0.3), (5, 0.1)]
     answers = [{"solver": "grid", "seconds": s, "control_error": error} for s, error in found]
@@ -49,6 +66,14 @@ def test_each_library_is_given_the_same_game(module, arguments):
     game, z = mfg.SystemicRisk(), torch.linspace(-1, 1, 9)[:, None]
     *_, (_, _, control) = getattr(libraries, module)(game, **arguments)
     torch.testing.assert_close(control(0.5, z), game.reference().control(0.5, z), atol=0.06, rtol=0)
+
+
+@pytest.mark.slow
+def test_mean_field_tools_is_given_the_same_common_noise():
+    pytest.importorskip("mean_field_tools")
+    game, z = mfg.SystemicRisk(half_width=1.0, correlation=0.8), torch.linspace(-0.1, 0.7, 9)[:, None]
+    *_, (_, _, control) = libraries.mean_field_tools(game, steps=25, rounds=8, rate=1e-2, batch=128)
+    torch.testing.assert_close(control(0.7, z, z), game.reference().control(0.7, z, z), atol=0.06, rtol=0)
 
 
 def test_a_comparison_runs_the_other_versions_own_package(tmp_path, monkeypatch, capsys):

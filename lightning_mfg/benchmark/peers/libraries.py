@@ -6,8 +6,10 @@ docs/speed.md describes the settings.
 
 import contextlib
 import io
+import math
 import time
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -18,8 +20,9 @@ from lightning_mfg.problem.derivatives import with_slope
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import PlacedGame
 
-# A control (t, z) → u for one time; and the seconds so far, the settings in words, and the control then.
-Control = Callable[[float, Tensor], Tensor]
+# A control (t, z) → u for one time, which with common noise takes the crowd too.
+Control = Callable[..., Tensor]
+# The seconds so far, the settings in words, and the control then.
 Answers = Iterator[tuple[float, str, Control]]
 
 
@@ -28,27 +31,49 @@ def _crowd(game: PlacedGame, means: Tensor) -> TabulatedCrowd:
     return TabulatedCrowd.fixed(game.horizon, means, 0 * means, means[:, None], 1)
 
 
+def given_means(means: Tensor) -> Any:
+    """A crowd in which each row sees its own mean, (n, d), or all the same one, (1, d)."""
+    return SimpleNamespace(mean=lambda t: means)
+
+
 def mean_field_tools(
     original: Game, paths: int = 8192, steps: int = 100, rounds: int = 12, rate: float = 5e-3, batch: int = 32
 ) -> Answers:
-    """Picard iterations on Pontryagin's system, for a drift of u + b(t, z) and a cost of u² / 2 + …."""
-    from mean_field_tools.deep_bsde.filtration import Filtration
+    """Picard iterations on Pontryagin's system, for a drift of u + b(t, z) and a cost of u² / 2 + ….
+
+    With common noise each path has a scenario of its own. A second network learns the crowd's mean from the
+    time and that noise, and the costate's network takes the mean as an input.
+    """
+    from mean_field_tools.deep_bsde.filtration import CommonNoiseFiltration, Filtration
     from mean_field_tools.deep_bsde.forward_backward_sde import (
         BackwardSDE,
         ForwardBackwardSDE,
         NumericalForwardSDE,
     )
+    from mean_field_tools.deep_bsde.measure_flow import CommonNoiseMeasureFlow
 
     began, game = time.perf_counter(), PlacedGame(original)
-    state = Filtration(1, torch.linspace(0, game.horizon, steps + 1), paths, seed=0)
+    common, grid = game.options.common_noise_dim, torch.linspace(0, game.horizon, steps + 1)
+    anywhere = game.time(0), torch.zeros(1, 1), torch.zeros(1, 1), given_means(torch.zeros(1, 1))
+    shared = float(game.common_diffusion(*anywhere)) if common else 0.0
+    sigma = math.hypot(game.diffusion(*anywhere), shared)
+    if common:
+        state = CommonNoiseFiltration(1, grid, paths, shared / sigma, seed=0)
+    else:
+        state = Filtration(1, grid, paths, seed=0)
     times, starts = state.time_process.reshape(-1, 1), game.sample_initial(paths)[:, None]
+
+    def crowd_at(levels: slice = slice(None)) -> Any:
+        if common:
+            return given_means(state.forward_mean_field[:, levels].reshape(-1, 1))
+        return _crowd(game, state.forward_process.mean(0))
 
     def best(t: Tensor, z: Tensor, costate: Tensor, crowd: TabulatedCrowd) -> Tensor:
         return -costate - with_slope(lambda u: game.running_cost(t, z, u, crowd), 0 * z)[1]
 
     def point() -> tuple[Tensor, Tensor, Tensor, TabulatedCrowd]:
         z, costate = state.forward_process.reshape(-1, 1), state.backward_process.reshape(-1, 1)
-        crowd = _crowd(game, state.forward_process.mean(0))
+        crowd = crowd_at()
         return z, costate, best(times, z, costate, crowd), crowd
 
     def drift(_: Any) -> Tensor:
@@ -64,28 +89,31 @@ def mean_field_tools(
         return with_slope(hamiltonian, z)[1].view(paths, -1, 1)
 
     def final(_: Any) -> Tensor:
-        crowd = _crowd(game, state.forward_process.mean(0))
+        crowd = crowd_at(slice(-1, None))
         return with_slope(lambda x: game.terminal_cost(x, crowd), state.forward_process[:, -1])[1]
 
-    sigma = float(game.diffusion(times[:1], starts[0], starts[0], _crowd(game, torch.zeros(2, 1))))
     forward = NumericalForwardSDE(state, starts, drift, lambda _: torch.full_like(state.time_process, sigma))
-    backward = BackwardSDE(final, state, ["time_process", "forward_process"], driver)
+    inputs = ["time_process", "forward_process", *["forward_mean_field"] * common]
+    backward = BackwardSDE(final, state, inputs, driver)
     # The rate falls to a fiftieth, so that the last iterations average the noise away.
     falling = {
         "scheduler_params": {"step_size": 1, "gamma": 0.02 ** (1 / (300 * rounds))},
         "warm_start": True,
     }
-    net = backward.initialize_approximator(
-        {"number_of_layers": 3, "optimizer_params": {"lr": rate}} | falling
-    )
+    layers = {"number_of_layers": 3, "optimizer_params": {"lr": rate}} | falling
+    net, flow = backward.initialize_approximator(layers), None
     training = {"batch_size": batch, "number_of_iterations": 300, "number_of_batches": 300}
-    system, spent = ForwardBackwardSDE(state, forward, backward, damping=lambda _: 0.3), 0.0
+    if common:  # The mean is fitted before and after each iteration, for half of the steps each time.
+        flow, half = CommonNoiseMeasureFlow(state), {"number_of_iterations": 150, "number_of_batches": 150}
+        flow.initialize_approximator(None, layers, {"training_strategy_args": training | half})
+    system, spent = ForwardBackwardSDE(state, forward, backward, flow, damping=lambda _: 0.3), 0.0
     first = {"initial_forward_process": starts + sigma * state.brownian_process}
     first["initial_backward_process"] = 0 * state.time_process
 
-    def control(t: float, z: Tensor) -> Tensor:
-        costate = net.detached_call(torch.cat([torch.full_like(z, t), z], 1))
-        return best(game.time(t), z, costate, _crowd(game, state.forward_process.mean(0)))
+    def control(t: float, z: Tensor, crowd: Tensor | None = None) -> Tensor:
+        mean = [] if crowd is None else [crowd.mean().expand_as(z)]
+        costate = net.detached_call(torch.cat([torch.full_like(z, t), z, *mean], 1))
+        return best(game.time(t), z, costate, given_means(*mean) if mean else crowd_at())
 
     for _ in range(rounds):
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
