@@ -96,7 +96,7 @@ class Portfolios(Game):
     def terminal_cost(self, z: Tensor, population: Population) -> Tensor:
         return torch.exp(-(z[:, 0] - z[:, 2] * population.mean[:, 0]) / z[:, 1])
 
-    def reference(self) -> "PortfoliosReference":
+    def reference(self) -> Any:
         return PortfoliosReference(self.horizon)
 
 
