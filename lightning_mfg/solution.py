@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -17,10 +17,13 @@ from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 from lightning_mfg.method.extended.walk import members, play, usual_starts
 from lightning_mfg.method.networks.frozen import exact_derivatives, frozen
 from lightning_mfg.method.paths import Paths, rows_at_once, walk
-from lightning_mfg.problem.arguments import as_states, as_times, is_one_time
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
+from lightning_mfg.method.scenarios.worlds import Agents, Worlds
+from lightning_mfg.problem.arguments import as_crowd, as_states, as_times, is_one_time
 from lightning_mfg.problem.derivatives import differentiable, underlying
 from lightning_mfg.problem.errors import InputError, require_count
 from lightning_mfg.problem.game import Game
+from lightning_mfg.problem.joint import JointGame
 from lightning_mfg.problem.placed import PLACE, PlacedGame
 from lightning_mfg.problem.population import placed_for_density
 from lightning_mfg.problem.precision import without_tf32
@@ -53,6 +56,10 @@ class Solution:
     `control` and `mean` can be differentiated in both, by autograd and by `torch.func`. With no horizon, any
     `t` will do. The crowd is that of the agents who have not left.
 
+    With common noise the crowd is random. Then `value` and `control` need `crowd`, a sample (k, d) of it at the
+    time t, unless that is 0 and there is a horizon; and `mean`, `mass` and `density` are averages over all
+    scenarios. A planner's value is what one more agent costs all together, and its mean is the cost to all.
+
     Attributes:
         game: The game that was solved.
         metrics: What the run's `metrics.json` holds.
@@ -70,20 +77,29 @@ class Solution:
         self.metrics, self.folder = dict(metrics or {}), folder
 
     @_follows_caller
-    def value(self, t: Any, z: Any) -> Tensor:
+    def value(self, t: Any, z: Any, crowd: Any = None) -> Tensor:
         """The cost to go from each state, in money of the time t, shape (n,).
 
         With no horizon, no discount and no exit, it is relative to its mean over the crowd.
         """
         solved = self._frozen
+        if isinstance(solved, ScenarioEquilibrium):
+            return self._evaluate(partial(solved.value, crowd=self._given(solved, "value", t, crowd)), t, z)
+        _require_no_crowd(crowd)
         if isinstance(solved, Equilibrium) and solved.game.options.discount:
             return self._evaluate(lambda t, z: solved.value(t, z) / solved.game.discount_factor(t), t, z)
         return self._evaluate(solved.value, t, z)
 
     @_follows_caller
-    def control(self, t: Any, z: Any) -> Tensor:
+    def control(self, t: Any, z: Any, crowd: Any = None) -> Tensor:
         """The feedback control, shape (n, m)."""
-        return self._evaluate(self._frozen.control, t, z)
+        solved = self._frozen
+        if isinstance(solved, ScenarioEquilibrium):
+            return self._evaluate(
+                partial(solved.control, crowd=self._given(solved, "control", t, crowd)), t, z
+            )
+        _require_no_crowd(crowd)
+        return self._evaluate(solved.control, t, z)
 
     @_follows_caller
     def mean(self, t: Any) -> Tensor:
@@ -122,6 +138,11 @@ class Solution:
         if len(times) != 1:
             raise InputError(f"population got {len(times)} times: give it one number.")
         solved = self._equilibrium
+        if isinstance(solved, ScenarioEquilibrium):
+            raise InputError(
+                "With common noise each scenario has a crowd of its own, so there is no one population: "
+                "simulate(n).z holds that of one scenario at every time."
+            )
         time_index = round(times.item() / self.game.horizon * solved.settings.time_steps)
         if isinstance(solved, Equilibrium):
             return solved.particles[time_index, : int(solved.counts[time_index])].clone()
@@ -135,8 +156,12 @@ class Solution:
 
         With no horizon they start in the steady crowd, or as newcomers if agents leave, and go on for some
         mixing times. An agent who has left stays where it did, and `present` is False from then on.
+
+        With common noise each call draws one scenario, in which the n agents see each other as their crowd.
         """
         solved, n = self._equilibrium, require_count("n", n)
+        if isinstance(solved, ScenarioEquilibrium):
+            return play(solved, solved.first_states(n), self.metrics.get("mixing_time"))
         if not isinstance(solved, Equilibrium):
             return play(solved, usual_starts(solved, n), self.metrics.get("mixing_time"))
         game, steps = solved.game, solved.settings.time_steps
@@ -187,6 +212,30 @@ class Solution:
                 self._copies[place] = Solution(_moved(solved, *place))
         return self._copies[place]
 
+    def _given(self, solved: ScenarioEquilibrium, name: str, t: Any, crowd: Any) -> Worlds:
+        """Those of the sample who are on an absorbing wall have left. No gradient flows into it."""
+        game, space = solved.game, solved.game.space
+        if crowd is None:
+            if game.options.stationary or underlying(as_times(t, self.game.horizon).detach()).any():
+                raise InputError(
+                    f"With common noise the {name} depends on where the crowd is, which differs from one "
+                    f"scenario to the next: give a sample of it at that time, as in {name}(t, z, crowd), of "
+                    f"shape (k, {game.state_dim}). simulate(n).z holds one for every time."
+                )
+            return solved.ready(solved.society.worlds(game.time(0), self._first_agents))
+        z = self._placed(as_crowd(crowd, game.state_dim)).detach()
+        if game.options.parts and z.is_cpu:
+            _require_inside(space, z, "crowd")
+        z = space.nearest(z)
+        present = (space.absorbing.distances(z) > 0).all(1) if space.absorbing else torch.ones_like(z[:, 0])
+        return solved.ready(solved.crowd_of(z, present))
+
+    @cached_property
+    def _first_agents(self) -> Agents:
+        solved = cast(ScenarioEquilibrium, self._equilibrium)
+        with torch.inference_mode(False), torch.no_grad(), own_stream(solved.game.device, _STREAM):
+            return solved.starts(1, min(_FEWEST_MEMBERS, rows_at_once(solved.game.state_dim) // 2 * 2))
+
     def _placed(self, tensor: Tensor) -> Tensor:
         return tensor.to(self._equilibrium.game.device, self._equilibrium.game.dtype)
 
@@ -227,20 +276,34 @@ class Solution:
         return WeightedCrowd(space, solved.game.horizon, Table(z, weights, tallies), 1, stratified=False)
 
 
-def _moved(solved: ExtendedEquilibrium, device: torch.device, dtype: torch.dtype) -> ExtendedEquilibrium:
-    moved, crowd = copy.copy(solved), solved.crowd
-    moved.game = PlacedGame(solved.game.original, device, dtype)
+def _moved(
+    solved: ExtendedEquilibrium | ScenarioEquilibrium, device: torch.device, dtype: torch.dtype
+) -> Solved:
+    moved, crowd, game = copy.copy(solved), solved.crowd, PlacedGame(solved.game.original, device, dtype)
+    if isinstance(moved, ScenarioEquilibrium):
+        moved.game, moved.census = JointGame(game), moved.census.to(device)
+        moved.agents = Agents(*(x.to(device, dtype) for x in moved.agents))
+    else:
+        moved.game = game
     moved.networks = copy.deepcopy(solved.networks).to(device, dtype)
     table = Table(*(x.to(device, dtype) for x in crowd.table))
     moved.crowd = WeightedCrowd(moved.game.space, crowd.horizon, table, crowd.partners)
     return moved
 
 
-def _require_inside(space: Space, z: Tensor) -> None:
+def _require_no_crowd(crowd: Any) -> None:
+    if crowd is not None:
+        raise InputError(
+            "crowd was given, but this game has no common noise. Its equilibrium has one crowd, and the solution "
+            "holds in that alone: leave it out."
+        )
+
+
+def _require_inside(space: Space, z: Tensor, name: str = "z") -> None:
     given = underlying(z.detach())
     given = given if given.shape[-1] == space.dim else given.movedim(-2, -1)
     for *row, column in (space.outside(given, _SLACK) & given.isfinite()).nonzero()[:1].tolist():
         raise InputError(
-            f"z has {given[(*row, column)]:g} in component {column}, which is outside the game's domain "
+            f"{name} has {given[(*row, column)]:g} in component {column}, which is outside the game's domain "
             f"there, {space.parts[column]}: give states inside it."
         )

@@ -13,12 +13,14 @@ from lightning_mfg.evaluation.accuracy.timeline import closed_loop_rates
 from lightning_mfg.evaluation.estimate import own_stream, sample_size
 from lightning_mfg.evaluation.extended.scores import extended_scores
 from lightning_mfg.evaluation.metrics import MeanWithError, RelativeError
+from lightning_mfg.evaluation.scenarios.scores import scenario_scores
 from lightning_mfg.method.crowd.random_map import euler_step
 from lightning_mfg.method.crowd.sampling import stratified_starts
 from lightning_mfg.method.equilibrium import Equilibrium, Solved
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 from lightning_mfg.method.paths import quiet_costs, rows_at_once, times_at_once, walk
 from lightning_mfg.method.ranks import ALONE, Ranks
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Reference
 from lightning_mfg.problem.placed import PlacedGame
@@ -40,8 +42,10 @@ def score(
     The draws are the same in every call. Without `final`, the cost comes from fewer paths and partners and
     is not extrapolated in the step, and the paper's own estimator is left out in many dimensions.
     """
+    exact = None if reference is None else partial(_exact, solved.game, reference)
+    if isinstance(solved, ScenarioEquilibrium):
+        return scenario_scores(solved, exact, final, ranks)
     if isinstance(solved, ExtendedEquilibrium):
-        exact = None if reference is None else partial(_exact, solved.game, reference)
         return extended_scores(solved, exact, final, ranks)
     if not final:
         solved = copy.copy(solved)

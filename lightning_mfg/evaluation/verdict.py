@@ -11,8 +11,9 @@ import torch
 from lightning_mfg.evaluation.accuracy.estimates import Assessment, Clues, is_finite
 from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.evaluation.extended.assessment import ExtendedAssessment
+from lightning_mfg.evaluation.scenarios.assessment import ScenarioAssessment
 from lightning_mfg.method.course import DEFAULT_TOLERANCE
-from lightning_mfg.method.equilibrium import Solved
+from lightning_mfg.method.equilibrium import Equilibrium, Solved
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 from lightning_mfg.method.ranks import ALONE, Ranks
 
@@ -65,6 +66,8 @@ _ADVICE = {
     "wall or a cost, or give a finite horizon. If the crowd is only slow, raise --model.time_steps.",
     "partners": "A cost is nonlinear in `pairwise` or `expect`, and so few partners bias it. Raise "
     "--data.partners, or widen the kernel.",
+    "features": "The errors follow a shape of the crowd that the networks do not see: they have too few "
+    "features of it. Raise --model.crowd_features in a new run.",
     "time_step": "The state moves too far within one step of the particles. Raise --data.substeps, or "
     "--model.time_steps, and raise --trainer.max_steps with it.",
     "sampling": "The solution fits its own particles, but the game magnifies their sampling error. Raise "
@@ -102,7 +105,7 @@ def judge(solved: Solved, ranks: Ranks = ALONE) -> dict[str, Any]:
     A run that passes, but misses the default tolerance, gets `limited_by_<name>` for its causes.
     """
     device = solved.game.device
-    keys = [check.key for check in (CHECKS if isinstance(solved, ExtendedEquilibrium) else CHECKS + GAPS)]
+    keys = [check.key for check in (CHECKS + GAPS if isinstance(solved, Equilibrium) else CHECKS)]
     tolerance = solved.settings.tolerance
     asked = {"tolerance": tolerance} if tolerance else {}
     aims = _aims(tolerance) if solved.settings.course.cap else CHECKS
@@ -113,11 +116,9 @@ def judge(solved: Solved, ranks: Ranks = ALONE) -> dict[str, Any]:
     with torch.inference_mode(False), torch.no_grad(), own_stream(device, 6, ranks.rank):
         if shared([is_finite(solved)]) != [1]:
             return {"converged": False, **dict.fromkeys(keys, math.nan), **asked, "cause_overflow": True}
-        assessment = (
-            ExtendedAssessment(solved) if isinstance(solved, ExtendedEquilibrium) else Assessment(solved)
-        )
+        assessment = _assessment(solved)
         figures = dict(zip(keys, shared(assessment.figures()), strict=True)) | asked
-        if isinstance(assessment, ExtendedAssessment) and assessment.mixing:
+        if not isinstance(assessment, Assessment) and assessment.mixing:
             step, mixing, unsettled = shared(
                 [float(solved.move_length), assessment.mixing.time, assessment.unsettled]
             )
@@ -132,6 +133,14 @@ def judge(solved: Solved, ranks: Ranks = ALONE) -> dict[str, Any]:
             causes = _causes(figures, Clues(*shared(assessment.clues())), CHECKS if met else aims)
     prefix = "limited_by" if converged else "cause"
     return {"converged": converged, **figures, **{f"{prefix}_{cause}": True for cause in causes}}
+
+
+def _assessment(solved: Solved) -> Assessment | ExtendedAssessment | ScenarioAssessment:
+    if isinstance(solved, Equilibrium):
+        return Assessment(solved)
+    return (
+        ExtendedAssessment(solved) if isinstance(solved, ExtendedEquilibrium) else ScenarioAssessment(solved)
+    )
 
 
 def _aims(tolerance: float | None) -> tuple[Check, ...]:
@@ -196,6 +205,7 @@ def _causes(figures: Mapping[str, float], clues: Clues, checks: Sequence[Check])
     if not all(math.isfinite(figures[check.key]) for check in CHECKS):
         return causes or ["overflow"]
     control, value, crowd = (figures[check.key] for check in CHECKS)
+    causes += ["features"] * (clues.unseen > _EXPLAINS)
     from_crowd = not of_crowd.passes(figures)
     if not of_control.passes(figures):
         causes += ["magnified"] * (clues.magnified > _EXPLAINS * control)

@@ -36,6 +36,19 @@ def as_states(z: Any, dim: int) -> Tensor:
     return states if states.is_floating_point() else states.to(torch.get_default_dtype())
 
 
+def as_crowd(crowd: Any, dim: int) -> Tensor:
+    """A sample of states, (k, d). It may be flat where d = 1."""
+    states = _as_tensor("crowd", crowd)
+    states = states[:, None] if states.ndim == dim == 1 else states
+    if states.ndim != 2 or states.shape[1] != dim or not len(states):
+        raise InputError(
+            f"crowd has shape {tuple(states.shape)}: give the agents of one scenario at one time, (k, {dim})."
+        )
+    if states.is_cpu and not underlying(states).isfinite().all():
+        raise InputError("crowd has a state that is not finite: leave that agent out.")
+    return states
+
+
 def is_one_time(t: Any) -> bool:
     return t.ndim == 0 if isinstance(t, Tensor) else np.ndim(t) == 0
 

@@ -21,6 +21,7 @@ from lightning_mfg.evaluation.accuracy.starts import Starts
 from lightning_mfg.evaluation.accuracy.timeline import Timeline
 from lightning_mfg.method.equilibrium import Equilibrium, Solved
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 
 _NONLINEAR = 0.01  # With such a bias from training's partners, that of the usual number here would show.
 _SMOOTHED = 0.8  # Differences blur the residual, and so show only about this share of an error beside a jump.
@@ -36,6 +37,7 @@ class Clues(NamedTuple):
         partner_bias: What training's few partners do to the cost, relative to the value's spread.
         step_times_stiffness: The step of training's particles, times the rate at which paths meet or part.
         magnified: The control's error, if the crowd gives most of it back; or else 0.
+        unseen: With common noise, the share of the errors that follows what the networks do not see of the crowd.
     """
 
     control_in_learnt_crowd: float
@@ -45,10 +47,14 @@ class Clues(NamedTuple):
     partner_bias: float
     step_times_stiffness: float
     magnified: float
+    unseen: float = 0.0
 
 
 def is_finite(solved: Solved) -> bool:
     """Whether there is anything to estimate."""
+    if isinstance(solved, ScenarioEquilibrium):
+        crowd = solved.society.worlds(t := solved.game.time(0), solved.agents)
+        return bool((crowd.controls().sum() + solved.value(t, solved.agents.z[:, 0], crowd).sum()).isfinite())
     particles = solved.crowd.table.z if isinstance(solved, ExtendedEquilibrium) else solved.particles
     t, z = solved.game.time(0), particles[0]
     return bool((particles.sum() + solved.control(t, z).sum() + solved.value(t, z).sum()).isfinite())

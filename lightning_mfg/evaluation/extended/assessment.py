@@ -6,15 +6,14 @@ follows the crowd. A few rounds of the two give the directions of a Newton step 
 
 import math
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_mfg.evaluation.accuracy.estimates import Clues
-from lightning_mfg.evaluation.accuracy.norms import mean_size, relative, upper_mean
+from lightning_mfg.evaluation.extended.errors import Outcome, ProbedErrors
 from lightning_mfg.evaluation.extended.excess import Excess, steps_for
-from lightning_mfg.evaluation.extended.mixing import Mixing, mixing_of, present_units
+from lightning_mfg.evaluation.extended.mixing import Mixing, mixing_of, present_units, span_for
 from lightning_mfg.evaluation.extended.probes import Probes
 from lightning_mfg.evaluation.extended.refit import Refit
 from lightning_mfg.evaluation.extended.response import Response, Simulation
@@ -29,7 +28,6 @@ from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 
 _STARTS, _FEWEST_STARTS, _FULL_EFFORT = 384, 16, 500  # A run of fewer iterations than the last gets less.
 _PARTNERS, _FEWEST_AGENTS, _FRONT_NUMBERS = 128, 64, 2**20
-_MIXING_TIMES, _FOLDS_OF_DISCOUNT = 3.0, 4.0  # How long a path lasts with no horizon.
 _PATH_STEPS, _MOST_STEPS, _SLOW = 40, 400, 50
 _NOISY, _MOST_REPEATS = 2.5e-3, 6  # More paths are laid where noise alone shows this error of the control.
 _SHAPE_VARIANCE = 0.5  # Of one particle's part in an outline's waves.
@@ -39,20 +37,9 @@ _LONG_RUN, _ADRIFT = 1000, 0.5  # A crowd that is so far off after so many itera
 _MOST_ROUNDS, _MOST_GAIN = 3, 10.0
 # The rounds end when what is left is the first share of the error, or the second of the control.
 _SOLVED, _NEGLIGIBLE = 0.3, 2e-3
-# The best control may be zero if it is below the first share of the learnt one, or if the crowd's error moves
-# it by the second share of itself. Errors are then relative to at least the third share of a control that
-# would move the state by its spread in the game's own time.
-_VANISHING, _DROWNED, _NOTICEABLE = 0.6, 0.25, 0.1
 
 
-class Outcome(NamedTuple):
-    """In some crowd, for each of two replicates: the improvement (2, n, m), and V − v (2, n)."""
-
-    steps: Tensor
-    excess: Tensor
-
-
-class ExtendedAssessment:
+class ExtendedAssessment(ProbedErrors):
     """Simulates from this rank's particles and the present random stream."""
 
     def __init__(self, solved: ExtendedEquilibrium) -> None:
@@ -176,50 +163,12 @@ class ExtendedAssessment:
             torch.linalg.pinv(normal.cpu(), rtol=1e-10, hermitian=True) @ -(matrix.T @ effects[0]).cpu()
         ).tolist()
 
-    def _vector(self, steps: Tensor) -> Tensor:
-        return (steps.mean(0).nan_to_num(0, 0, 0) * self.probes.weights.sqrt()[:, None]).flatten()
-
-    def _length(self, steps: Tensor) -> float:
-        return float(self._vector(steps).norm())
-
-    def _control_error(self, outcome: Outcome) -> Tensor:
-        probes, game, (first, second) = self.probes, self.solved.game, outcome.steps.double()
-        error = upper_mean((first * second).sum(1), probes.weights).sqrt()
-        learnt = (probes.weights @ probes.u.double().square().sum(1)).sqrt()
-        cross = (
-            probes.weights
-            @ (probes.u * (first + second)).sum(1).nan_to_num(0, 0, 0)
-            * math.sqrt(game.control_dim)
-        )
-        best = (
-            (learnt**2 + cross + probes.weights @ (first * second).sum(1).nan_to_num(0, 0, 0))
-            .clamp_min(0)
-            .sqrt()
-        )
-        if best >= max(_VANISHING * learnt, self._length(self.corrected.steps - self.own.steps) / _DROWNED):
-            return relative(error, best)
-        moved = probes.u + self.units.control
-        moved = moved if game.control_bounds is None else moved.clamp(*game.control_bounds)
-        before, after = (game.drift(probes.t, probes.z, u, self.solved.crowd) for u in (probes.u, moved))
-        effect = (probes.weights @ ((after - before) / self.units.state).double().square().mean(1)).sqrt()
-        reach = (self.units.control.norm() * self.units.pace / effect).nan_to_num(0, 0, 0)
-        return relative(error, best.maximum(_NOTICEABLE * reach))
-
     def _crowd_error(self) -> Tensor:
         """In many dimensions the particles' shape counts only beyond what their number explains."""
         dim, particles = self.solved.game.state_dim, self.solved.crowd.table.z.shape[1]
         means, shape = map(outline_size, self.crowd_change.tensor_split([1 + dim], 2))
         chance = 0.0 if self.solved.generator.chart.few else _SHAPE_VARIANCE / particles
         return (means**2 + (shape**2 - chance).clamp_min(0)).sqrt()
-
-    def _value_error(self, outcome: Outcome) -> Tensor:
-        weights, value, excess = self.probes.weights, self.probes.value.double(), outcome.excess
-        if self.solved.game.options.ergodic:  # The level is a matter of choice, and the average cost is not.
-            excess = excess - (excess.nan_to_num(0, 0, 0) @ weights)[:, None]
-        size = weights @ (value + excess.mean(0).nan_to_num(0, 0, 0)).abs()
-        if self.solved.game.options.ergodic:
-            size = size + self.solved.generator.level.rates[0].abs() / self.units.pace
-        return relative(mean_size(excess[0], excess[1], weights), size)
 
     def _partner_bias(self) -> float:
         """What training's few partners do to the running cost over the game's own time, beside v's spread."""
@@ -237,8 +186,7 @@ class ExtendedAssessment:
 
 
 def path_span(solved: ExtendedEquilibrium, mixing: Mixing) -> float:
-    discount = solved.game.options.discount
-    return min(_MIXING_TIMES * mixing.time, _FOLDS_OF_DISCOUNT / discount if discount else math.inf)
+    return span_for(solved.game.options.discount, mixing)
 
 
 def _share_of(response: Response) -> float:

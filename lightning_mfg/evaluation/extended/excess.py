@@ -18,10 +18,10 @@ from lightning_mfg.method.extended.walk import stride
 from lightning_mfg.method.paths import rows_at_once
 from lightning_mfg.problem.population import Crowd
 
-_EDGE = (0.125, 0.25, 0.5)  # The first steps are shorter, and up to a horizon the last ones too.
+EDGE = (0.125, 0.25, 0.5)  # The first steps are shorter, and up to a horizon the last ones too.
 _GONE = 1e-3  # The paths end when so little of their weight is left.
 # The residual's step is twice training's. So the error of that one shows, and rounding counts for less.
-_STRETCH = 2.0
+STRETCH = 2.0
 
 
 class Totals(NamedTuple):
@@ -55,7 +55,7 @@ class Excess:
     ) -> None:
         self.generator, self.motion, self.copies, self.seed = generator, motion, copies, new_seed()
         game, crowd, options = generator.game, generator.crowd, generator.options
-        shares = [*_EDGE, *[1.0] * steps, *(() if options.stationary else reversed(_EDGE))]
+        shares = [*EDGE, *[1.0] * steps, *(() if options.stationary else reversed(EDGE))]
         unit = (torch.full_like(t, span) if options.stationary else game.horizon - t) / sum(shares)
         weights, self.records, self.lengths = torch.ones_like(z[:, 0]), [], []
         for number, share in enumerate(shares):
@@ -107,7 +107,7 @@ class Excess:
         else:
             noise = generator.noise(len(z) // self.copies).unflatten(1, (len(records), 1, -1))
             noise = noise.expand(-1, -1, self.copies, -1, -1).flatten(1, 3)
-            residuals = generator.residuals(crowd, t, z, u, noise, _STRETCH).by_noise.mean(0)
+            residuals = generator.residuals(crowd, t, z, u, noise, STRETCH).by_noise.mean(0)
         spent = torch.where(weights > 0, weights * (residuals - generator.level.rate(t)), 0) + pushed
         if records[0].exits is not None:
             exits, weights = (torch.cat([record[i] for record in records]) for i in (3, 4))  # type: ignore[misc]

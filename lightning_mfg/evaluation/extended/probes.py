@@ -40,7 +40,7 @@ class Probes:
     """
 
     def __init__(self, solved: ExtendedEquilibrium, units: Units, n: int) -> None:
-        self.solved, self.game, self.generator, self.units = solved, solved.game, solved.generator, units
+        self.game, self.generator, self.units = solved.game, solved.generator, units
         game, (z, weights, _) = self.game, solved.crowd.table
         count = max(n if len(z) == 1 else _CANDIDATES, PER_SECTOR * game.space.sectors)
         number = torch.arange(n, device=game.device)
@@ -52,14 +52,19 @@ class Probes:
             shares, worth = _near_switches(solved, z, weights, shares)
         self.t = shares[:, None] * game.horizon * (len(z) > 1)
         chosen = (shares * (len(z) - 1)).round().long(), place.long().clamp_max(count - 1)
-        self.z, self.weights = z[chosen], self._fair(z[chosen], (weights[chosen] * worth).double())
+        self._aim(z[chosen], (weights[chosen] * worth).double())
+
+    def _aim(self, z: Tensor, weights: Tensor) -> None:
+        """Take these starts at the times `t`, and give each its component and its points."""
+        game, units, crowd, n = self.game, self.units, self.generator.crowd, len(z)
+        self.z, self.weights, number = z, self._fair(z, weights), torch.arange(n, device=game.device)
         self.component = (number + number // game.control_dim * (game.control_dim <= 8)) % game.control_dim
         self.component = torch.randperm(game.control_dim, device=game.device)[self.component]
         self.direction = (
             torch.zeros(n, game.control_dim).to(z).scatter_(1, self.component[:, None], 1) * units.control
         )
-        self.free = solved.networks.control(self.t, self.z)
-        self.u, self.value = solved.control(self.t, self.z), self.generator.value(self.t, self.z)
+        self.free, self.value = self.generator.control_in(crowd)(self.t, z), self.generator.value(self.t, z)
+        self.u = allowed(game, crowd, self.t, z, self.free, self.generator.networks.units())
         self.noise = self.generator.noise(n)
         self.points, self.factors = self._stencil()
 
@@ -97,7 +102,7 @@ class Probes:
     def _moved(self, crowd: Crowd, u: Tensor, share: Tensor) -> Tensor:
         u = u + share * self.direction
         u = u if self.game.control_bounds is None else u + (u.clamp(*self.game.control_bounds) - u).detach()
-        return allowed(self.game, crowd, self.t, self.z, u, self.solved.networks.units())
+        return allowed(self.game, crowd, self.t, self.z, u, self.generator.networks.units())
 
     def _along(self, change: Tensor) -> Tensor:
         return (change / self.units.control).gather(1, self.component[:, None])[:, 0]
@@ -106,7 +111,7 @@ class Probes:
         game, space, crowd, scale, t, z = (
             self.game,
             self.game.space,
-            self.solved.crowd,
+            self.generator.crowd,
             self.units.state,
             self.t,
             self.z,
@@ -130,6 +135,7 @@ class Probes:
             if walls := space.walls:
                 room = walls.distances(z) / torch.stack([walls.inward(x).abs() for x in shocks]).amax(0)
                 reach = reach.minimum(room.nan_to_num(math.inf).amin(1)).clamp_min(reach / 10)
+            reach = self._shock_reach(reach, len(points))
             for sign, shock in zip((1, -1), shocks, strict=True):
                 points += [space.inside(z + side * reach[:, None] * shock) for side in (1, -1)]
                 factors += [sign / (2 * reach**2)] * 2
@@ -147,6 +153,10 @@ class Probes:
         return torch.stack(points), (torch.stack(factors) / self._along(pair[0] - pair[1])).nan_to_num(
             0, 0, 0
         )
+
+    def _shock_reach(self, reach: Tensor, first: int) -> Tensor:
+        """How far along their shocks the four points lie that begin with this number."""
+        return reach
 
     def _fair(self, z: Tensor, weights: Tensor) -> Tensor:
         """Half of the weight goes to the kinds of agent in equal parts."""

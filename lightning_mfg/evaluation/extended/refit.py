@@ -8,7 +8,9 @@ from torch import Tensor
 
 from lightning_mfg.evaluation.extended.probes import Probes
 from lightning_mfg.method.networks.frozen import exact_derivatives
+from lightning_mfg.method.networks.summary import Seen
 from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.scenarios.worlds import Worlds
 
 _RIDGE = 1e-4
 _PERIODS = 8  # Of the horizon.
@@ -22,7 +24,8 @@ class Refit:
     """
 
     def __init__(self, probes: Probes) -> None:
-        self.probes, self.networks = probes, probes.solved.networks
+        self.probes, self.networks = probes, probes.generator.networks
+        control = probes.generator.control_in(probes.generator.crowd)
         last, seen = self.networks.control_net.last, []
 
         def watch(_: object, given: tuple[Tensor], result: Tensor) -> Tensor:
@@ -30,11 +33,16 @@ class Refit:
             return seen[1]
 
         with last.register_forward_hook(watch), torch.enable_grad(), exact_derivatives():
-            (slopes,) = torch.autograd.grad(self.networks.control(probes.t, probes.z).sum(), seen[1])
+            (slopes,) = torch.autograd.grad(control(probes.t, probes.z).sum(), seen[1])
         column, parts = probes.component[:, None], [seen[0], torch.ones_like(probes.t)]
         self.in_periods = probes.generator.chart.few and not probes.game.options.stationary
         if self.in_periods:
-            more = self._by_period(probes.t, probes.z)
+            crowd = probes.generator.crowd
+            more = self._by_period(
+                probes.t,
+                probes.z,
+                crowd.seen(self.networks, len(column)) if isinstance(crowd, Worlds) else None,
+            )
             self.balance = torch.cat(parts, 1).norm() / more.norm()
             parts.append(more * self.balance)
         rows = torch.cat(parts, 1) * (slopes / probes.units.control).gather(1, column)
@@ -57,12 +65,14 @@ class Refit:
         net.last.bias.add_(change[:, width])
         if self.in_periods:
             more = change[:, width + 1 :].T * (self.balance * net.output_size * networks.scales.control)
-            net.register_forward_hook(lambda _, given, u: u + self._by_period(*given[:2]) @ more)
+            net.register_forward_hook(lambda _, given, u: u + self._by_period(*given[:2], *given[4:]) @ more)
         return networks
 
-    def _by_period(self, t: Tensor, z: Tensor) -> Tensor:
+    def _by_period(self, t: Tensor, z: Tensor, seen: Seen | None = None) -> Tensor:
         """A constant and each feature, times a hat function of the time at each end of a period."""
-        features = self.probes.generator.chart(t, z, self.networks.scales, 0.5)
+        features = self.networks.control_net.with_crowd(
+            self.probes.generator.chart(t, z, self.networks.scales, 0.5), seen
+        )
         features = torch.nn.functional.pad(features, (0, 1), value=1.0)
         places = t * (_PERIODS / self.probes.game.horizon) - torch.arange(_PERIODS + 1, device=t.device)
         return ((1 - places.abs()).clamp_min(0)[:, :, None] * features[:, None]).flatten(1)

@@ -1,1 +1,1 @@
-"""The scores and the error estimates of a game with common noise."""
+"""Judging the solution of a game with common noise, in large crowds under fresh scenarios."""

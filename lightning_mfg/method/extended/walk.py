@@ -9,6 +9,7 @@ from torch import Tensor
 from lightning_mfg.method.crowd.motion import Glide, Luck, Motion, Time, hop
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 from lightning_mfg.method.paths import Paths
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 from lightning_mfg.problem.population import Crowd
 
 # The crowd when the agents are at these states, and those who are marked have not left.
@@ -35,22 +36,38 @@ def stride(
     number: int,
     copies: int = 1,
 ) -> Stride:
-    """Step `number` of a path. The rows are `copies` blocks, which share their luck."""
+    """Step `number` of a path. The rows are `copies` blocks, which share their luck, and are one scenario."""
     game, n = motion.game, len(z) // copies
     luck = Luck(
         game.randn(2, n, game.noise_dim).repeat(1, copies, 1), game.rand(2, n, 1).repeat(1, copies, 1)
     )
-    draws, jumps = game.rand(3, n).repeat(1, copies), game.options.jump_count > 0
+    if common := game.options.common_noise_dim:
+        luck.halves[:, 1:, :common] = luck.halves[:, :1, :common]
+    return stride_with(motion, (sees, sees), t, z, h, number, luck, game.rand(3, n).repeat(1, copies))
+
+
+def stride_with(
+    motion: Motion,
+    views: tuple[Callable[[Tensor], Crowd], Callable[[Tensor], Crowd]],
+    t: Tensor,
+    z: Tensor,
+    h: Time,
+    number: int,
+    luck: Luck,
+    draws: Tensor,
+) -> Stride:
+    """With the glide's luck, and uniform draws (3, n) for the jumps. The second view is that from half way."""
+    (sees, later), jumps = views, motion.game.options.jump_count > 0
     before = after = torch.zeros_like(draws[0], dtype=torch.bool)
     if jumps and number % 2:  # Gliding and jumping take turns to go first.
         z, before = hop(motion, t, z, h, draws, sees(z))
     if motion.units.glides:
-        glide = motion.glide(t, z, motion.control(t, z, sees(z)), h, luck, sees)
+        glide = motion.glide(t, z, motion.control(t, z, sees(z)), h, luck, sees, later)
     else:
         glide = Glide(z, z, motion.control(t + h / 2, z, sees(z)), None, None)
     z = glide.end
     if jumps and not number % 2:
-        z, after = hop(motion, t, z, h, draws, sees(z))
+        z, after = hop(motion, t, z, h, draws, later(z))
     return Stride(z, glide, before, after)
 
 
@@ -72,14 +89,18 @@ def usual_starts(solved: ExtendedEquilibrium, n: int) -> Tensor:
 
 @torch.no_grad()
 def play(
-    solved: ExtendedEquilibrium, z: Tensor, mixing_time: float | None, sees: Sees | None = None
+    solved: ExtendedEquilibrium | ScenarioEquilibrium,
+    z: Tensor,
+    mixing_time: float | None,
+    sees: Sees | None = None,
 ) -> Paths:
     """The paths from z. An agent who has left stays where it did, with a control of 0.
 
     With no horizon they last some mixing times. The cost then includes the value where they end, or in an
-    ergodic game is the average over them.
+    ergodic game is the average over them. With common noise the agents are one scenario, and its crowd.
     """
-    game, motion, options, h = solved.game, solved.motion, solved.game.options, float(solved.move_length)
+    game, options, h = solved.game, solved.game.options, float(solved.move_length)
+    motion = solved.society if isinstance(solved, ScenarioEquilibrium) else solved.motion
     records, each = solved.settings.time_steps, solved.settings.substeps
     if options.stationary:
         steps = min(_MIXING_TIMES * mixing_time / h, _MOST_STEPS) if mixing_time else _USUAL_STEPS
@@ -87,7 +108,14 @@ def play(
     present, cost = torch.ones_like(z[:, 0], dtype=torch.bool), torch.zeros_like(z[:, 0])
 
     def seen(x: Tensor) -> Crowd:
+        if isinstance(solved, ScenarioEquilibrium):
+            return solved.crowd_of(x, present)
         return sees(x, present) if sees else solved.crowd
+
+    def value(t: Tensor, x: Tensor) -> Tensor:
+        if isinstance(solved, ScenarioEquilibrium):
+            return solved.value(t, x, solved.crowd_of(x, present))
+        return solved.value(t, x)
 
     states, controls, presence = [], [], []
     for number in range(records * each):
@@ -116,7 +144,7 @@ def play(
     if options.ergodic:
         cost = cost / t[0]
     else:
-        last = solved.value(t, z) if options.stationary else game.current_terminal_cost(z, seen(z))
+        last = value(t, z) if options.stationary else game.current_terminal_cost(z, seen(z))
         cost += torch.where(present, last * game.discount_factor(t), 0)
     times = torch.linspace(0, records * each * h, records + 1, dtype=torch.float64).to(z)
     return Paths(

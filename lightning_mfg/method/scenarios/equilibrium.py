@@ -12,14 +12,16 @@ from lightning_mfg.method.crowd.resampling import in_order, resampled
 from lightning_mfg.method.crowd.weighted import Table, WeightedCrowd
 from lightning_mfg.method.networks.frozen import EXACT_DERIVATIVES
 from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.planner.tolls import terminal_toll
 from lightning_mfg.method.scenarios.buffer import ScenarioBuffer
 from lightning_mfg.method.scenarios.generator import ScenarioGenerator
 from lightning_mfg.method.scenarios.march import advance, common_luck, first_agents
-from lightning_mfg.method.scenarios.worlds import Agents, Society, Worlds, policy_of, tallies
+from lightning_mfg.method.scenarios.worlds import Agents, Policy, Society, Worlds, evenly, policy_of, tallies
 from lightning_mfg.method.streams import own_stream
 
 _AT_END = 1 - 1e-6
 _PARTNERS = 128
+_GONE = 1e-20  # The weight of an agent who has left, so that an empty crowd has finite means.
 _APART = 4  # Steps in which the copies of a training scenario's agent part.
 _POOLED_SCENARIOS, _POOLED_NUMBERS, _POOLED_KEPT, _POOLED_STREAM = 1024, 2**19, 4096, 12
 
@@ -38,7 +40,10 @@ class ScenarioEquilibrium:
 
     Attributes:
         agents: Those of training's scenarios. With no horizon they stand for the steady law of the crowd.
+        policy: What the crowds follow, if that is not the networks' control.
     """
+
+    policy: Policy | None = None
 
     def __init__(self, networks: Networks, buffer: ScenarioBuffer) -> None:
         self.networks, self.game, self.settings = networks, buffer.game, buffer.settings
@@ -47,7 +52,7 @@ class ScenarioEquilibrium:
     @property
     def society(self) -> Society:
         partners = max(self.settings.partners, _PARTNERS)
-        return Society(self.game, policy_of(self.networks), self.networks.units(), partners)
+        return Society(self.game, self.policy or policy_of(self.networks), self.networks.units(), partners)
 
     def generator(self, crowd: Worlds, copies: int = 1, stretch: float = 1.0) -> ScenarioGenerator:
         return ScenarioGenerator(self.networks, crowd, stretch * self.settings.residual_step, copies)
@@ -63,6 +68,25 @@ class ScenarioEquilibrium:
     def control(self, t: Tensor, z: Tensor, crowd: Worlds) -> Tensor:
         with nullcontext() if EXACT_DERIVATIVES.get() else torch.no_grad():
             return crowd.society.control(t, z, crowd)
+
+    def crowd_of(self, z: Tensor, present: Tensor) -> Worlds:
+        """One scenario of agents with equal weights. Those who are not `present` have left."""
+        weights = present.to(z).clamp_min(_GONE) / len(z)
+        return self.society.worlds(self.game.time(0), Agents(z[None], weights[None]))
+
+    def ready(self, crowd: Worlds) -> Worlds:
+        """With all that the value needs of it, some of which could not be made within torch.func."""
+        crowd.summaries(self.networks)
+        if self.networks.planner and not self.game.options.stationary:
+            terminal_toll(self.game, crowd)
+        return crowd
+
+    def first_states(self, n: int) -> Tensor:
+        """Those of one scenario, in random order and with equal weights."""
+        if not self.game.options.stationary:
+            return self.game.sample_initial(n)
+        z = evenly(self.starts(1, max(self.settings.group_size, n + n % 2)), n)
+        return z[torch.randperm(n, device=z.device)]
 
     def starts(self, count: int, size: int) -> Agents:
         """Scenarios of the initial law; or with no horizon, of the steady one."""

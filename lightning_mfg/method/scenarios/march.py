@@ -51,21 +51,23 @@ def advance(
     number: int,
     copies: int = 1,
     strict: bool = False,
+    tidy: bool = True,
 ) -> Move:
     """Step `number`, from the times t and of the lengths h, both (S, 1).
 
     The scenarios are `copies` blocks, whose agents share their own luck. With `strict`, a jump that is not
-    valid is an error.
+    valid is an error. If `tidy`, the agents are sorted. That lowers their noise, but an agent then has other
+    luck in a crowd that differs ever so little.
     """
     jumps = society.game.options.jump_count > 0
     if jumps and number % 2:  # Gliding and jumping take turns to go first, so that their errors cancel.
         agents = _hop(society, t, agents, h, strict)
     start = society.worlds(t, agents)
-    move = _glide(start, h, common, copies) if society.units.glides else Move(agents, start, start)
+    move = _glide(start, h, common, copies, tidy) if society.units.glides else Move(agents, start, start)
     return move._replace(end=_hop(society, t, move.end, h, strict)) if jumps and not number % 2 else move
 
 
-def _glide(start: Worlds, h: Tensor, common: Tensor, copies: int) -> Move:
+def _glide(start: Worlds, h: Tensor, common: Tensor, copies: int, tidy: bool) -> Move:
     society, (z, weights), seen = start.society, start.agents, [start]
     space, units, rows = society.space, society.units, weights.numel()
 
@@ -81,8 +83,7 @@ def _glide(start: Worlds, h: Tensor, common: Tensor, copies: int) -> Move:
     if glide.crossings is not None:
         survival = torch.as_tensor(glide.survival).clamp_min(_LEAST_SURVIVAL).view_as(weights)
         return Move(_thinned(society, end, weights * survival, z.shape[1]), *seen)
-    # Sorting would part the copies of an agent, which must keep the same luck.
-    return Move(Agents(end, weights) if copies > 1 else Agents(*in_order(space, end, weights)), *seen)
+    return Move(Agents(*in_order(space, end, weights)) if tidy else Agents(end, weights), *seen)
 
 
 def _hop(society: Society, t: Tensor, agents: Agents, h: Tensor, strict: bool) -> Agents:

@@ -125,6 +125,13 @@ def policy_of(networks: Networks) -> Policy:
     return lambda t, z, crowd: networks.control(t, z, seen=crowd.seen(networks, len(z)))
 
 
+def evenly(agents: Agents, count: int) -> Tensor:
+    """So many states of the first scenario, with equal weights."""
+    rungs = agents.weights[0].double().cumsum(0)
+    marks = (torch.arange(count, device=rungs.device) + 0.5) * (rungs[-1] / count)
+    return agents.z[0, torch.searchsorted(rungs, marks).clamp_max(len(rungs) - 1)]
+
+
 def tallies(space: Space, z: Tensor, weights: Tensor, of: Tensor | None = None) -> Tensor:
     """Each scenario's mass in each sector, and its total there `of` something, by default of the state."""
     terms = torch.cat([weights[..., None], (z if of is None else of) * weights[..., None]], 2)

@@ -1,0 +1,53 @@
+"""One step of policy improvement at some agents of each of some scenarios."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from lightning_mfg.evaluation.estimate import new_seed, own_stream
+from lightning_mfg.evaluation.extended.probes import Probes
+from lightning_mfg.method.crowd.units import Units
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
+from lightning_mfg.method.scenarios.worlds import Agents, Society, Worlds
+
+
+class ScenarioProbes(Probes):
+    """Where the control steers the noise, it hedges against the crowd's shock, and some points need that too.
+
+    Attributes:
+        crowds: The scenarios; and for such points, the same after the shock, and after its mirror image.
+        sides: Which of those each point belongs to.
+    """
+
+    def __init__(self, solved: ScenarioEquilibrium, units: Units, crowd: Worlds, count: int) -> None:
+        self.equilibrium, self.game, self.units, self.crowd = solved, solved.game, units, crowd
+        self.seed, self.crowds, self.shocked = new_seed(), crowd.agents, 0
+        z, weights = crowd.members(count)
+        self.t = crowd.per_row(crowd.t, weights.numel())
+        self._follow(crowd.society)
+        self._aim(z.flatten(0, 1), weights.flatten().double())
+        sides = [0] * self.shocked + [1, 2, 1, 2] * bool(self.shocked)
+        self.sides = sides + [0] * (len(self.points) - len(sides))
+
+    def among(self, society: Society) -> "ScenarioProbes":
+        """The same starts, in crowds that follow another policy."""
+        probes = copy.copy(self)
+        probes._follow(society)
+        return probes
+
+    def _follow(self, society: Society) -> None:
+        with own_stream(self.game.device, self.seed):
+            self.generator = self.equilibrium.generator(society.worlds(self.crowd.t, self.crowd.agents))
+            self.generator.prepare()
+
+    def _shock_reach(self, reach: Tensor, first: int) -> Tensor:
+        game, crowd, (z, weights) = self.equilibrium.game, self.crowd, self.crowd.agents
+        common = self.noise[0].unflatten(0, (len(z), -1))[:, 0, : game.common_dim]
+        t, common = (crowd.per_row(x, weights.numel()) for x in (crowd.t, common))
+        sigma = game.common_diffusion(t, z.flatten(0, 1), crowd.controls(), crowd)
+        reach = reach.view(len(z), -1).amin(1, keepdim=True)
+        shock = game.common_shock(sigma, common).view_as(z) * reach[..., None]
+        self.crowds = Agents(game.space.inside(torch.cat([z, z + shock, z - shock])), weights.repeat(3, 1))
+        self.shocked = first
+        return crowd.per_row(reach[:, 0], len(self.t))
