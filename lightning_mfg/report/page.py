@@ -12,7 +12,7 @@ from lightning_mfg.report.style import Picture
 from lightning_mfg.report.subject import Subject
 
 _MAIN = ("snapshots", "paths", "mean", "value", "value_error", "diagonal", "controls")
-_MAIN_EXTENDED = ("density", "shares", "mass")
+_MAIN_EXTENDED = ("density", "shares", "mass", "spread", "control_mean", "scenarios")
 
 
 def write_report(

@@ -32,7 +32,7 @@ class Scene:
         self.solutions, self.solution, self.game = solutions, solutions[0], solutions[0].game
         self.dim, self.horizon, self.options = self.game.state_dim, self.game.horizon, options_of(self.game)
         self._reference, self._folder = reference, folder
-        self._like = self.solution.mean(0.0)
+        self._like = self.solution._equilibrium.game.time(0)
 
     def apart(self) -> Any:
         """Draw in here: a game may use torch's generator anywhere, and the user's stream must not move."""

@@ -160,7 +160,7 @@ def _distance(game: Solution, planner: Solution) -> float:
     with own_stream(torch.device("cpu"), _STREAM):
         for t, z, crowd in _places(game):
             own, other = (x.control(t, z, *crowd).double() for x in (game, planner))
-            mass = game.mass(t)
+            mass = game.mass(t) if not crowd else len(z)
             apart, size = apart + mass * (own - other).square().mean(), size + mass * own.square().mean()
     return float((apart / size).sqrt())
 

@@ -1,4 +1,4 @@
-"""A small game whose planner disagrees with its agents, with or without common noise."""
+"""Small games for runs of the planner and with common noise."""
 
 import torch
 
@@ -26,6 +26,34 @@ class Herd(mfg.Game):
 
     def running_cost(self, t, z, u, population):
         return (u * u / 2 + (z - population.mean) ** 2 + population.mean**2)[:, 0] + self.fee
+
+
+class Weather(mfg.Game):
+    """A wind that all share, which is the first component, blows agents of two moods towards a wall."""
+
+    def __init__(self, horizon=1.0, wall="absorb"):
+        domain, names = [None, mfg.Interval(-1.0, 1.0, ("reflect", wall)), mfg.Discrete(2)], "wind place mood"
+        options = {"discount": 1.0, "jump_count": 1, "common_noise_dim": 1, "state_names": names.split()}
+        super().__init__(3, control_dim=1, horizon=horizon, domain=domain, **options)
+
+    def sample_initial(self, n):
+        return torch.cat([torch.zeros(n, 1), torch.rand(n, 1) - 0.5, torch.randint(2, (n, 1))], 1)
+
+    def drift(self, t, z, u, population):
+        return torch.stack([-z[:, 0], z[:, 0] + u[:, 0], 0 * z[:, 2]], 1)
+
+    def diffusion(self, t, z, u, population):
+        return z.new_tensor([0.0, 0.4, 0.0]).expand_as(z)
+
+    def common_diffusion(self, t, z, u, population):
+        return z.new_tensor([1.0, 0.0, 0.0]).expand_as(z)
+
+    def jumps(self, t, z, u, population):
+        rates = (z[:, :1] * (1 - 2 * z[:, 2:])).sigmoid()
+        return rates, torch.cat([z[:, :2], 1 - z[:, 2:]], 1)[:, None]
+
+    def running_cost(self, t, z, u, population):
+        return u[:, 0] ** 2 / 2 + (1 + z[:, 2]) * (z[:, 1] - population.mean[:, 1] / 2) ** 2
 
 
 class Marked(Herd):

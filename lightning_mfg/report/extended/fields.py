@@ -111,9 +111,7 @@ def _curves(figure: FigureBase, scene: ExtendedScene, what: str, columns: dict[i
 
 def _rug(axes: Axes, scene: ExtendedScene, t: float, kind: Kind) -> Any:
     z = scene.sample(t)
-    count = round(
-        _RUG / len(scene.kinds) * (float(scene.solution.mass(t).nan_to_num()) if scene.drains else 1)
-    )
+    count = round(_RUG / len(scene.kinds) * scene.mass(t))
     x = z[scene.among(z, kind), scene.lead][:count]
     style: dict[str, Any] = {"color": kind.color if kind.label else MUTED, "alpha": 0.4, "ms": 7, "mew": 0.7}
     return axes.plot(x, np.full_like(x, 0.04), "|", transform=axes.get_xaxis_transform(), **style)[0]

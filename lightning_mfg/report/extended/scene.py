@@ -70,6 +70,9 @@ class ExtendedScene(Scene):
         """Whether the crowd dwindles. In a steady one, newcomers replace those who leave."""
         return self.options.absorbs and not self.options.stationary
 
+    def mass(self, t: float) -> float:
+        return float(self.solution.mass(t).nan_to_num()) if self.drains else 1.0
+
     def gone(self, times: np.ndarray) -> np.ndarray:
         """(runs, times): where too few remain to have a mean or shares."""
         return np.stack([drawable(solution.mass(times)) <= _GONE for solution in self.solutions])
