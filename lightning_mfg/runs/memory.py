@@ -10,7 +10,7 @@ from lightning_mfg.evaluation.estimate import sample_size
 from lightning_mfg.method.course import BLOCK
 from lightning_mfg.method.networks.local import WAVES
 from lightning_mfg.method.networks.trio import Networks
-from lightning_mfg.method.settings import Settings
+from lightning_mfg.method.settings import ROWS_PER_SCENARIO, Settings
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game, options_of
 from lightning_mfg.runs.hardware import Hardware
@@ -21,6 +21,13 @@ _PROCESS = 550e6  # Python, torch and Lightning, in each further rank.
 _LIBRARIES = 250e6  # What the first rank has yet to load when it checks.
 _COUNTABLE = 1e10  # With more weights than this, a lower bound on their number will do.
 _FURTHER_POINTS, _KEPT_FEATURES = 8, 60  # For each row of an extended game's batch.
+_FRESH_SCENARIOS = 128  # That the verdict moves at once.
+_FEWEST_DRAWN, _DRAWN_AGENTS, _DRAWN_NUMBERS, _KEPT_COPIES = (
+    16,
+    2**14,
+    2**17,
+    12,
+)  # Of the report's scenarios.
 _SORTING = (5, 20)  # The numbers that sorting takes for a particle: for each component, and besides.
 
 
@@ -30,12 +37,13 @@ def estimate(
     """One rank's bytes at its peak, by the setting that they grow with. The game's own are not counted."""
     d, times = max(game.state_dim, game.control_dim), settings.time_steps + 1
     weights = 2 * (settings.depth - 1) * settings.width**2 + (d + 2) * settings.test_functions
-    features = 0  # What the networks of an extended game see of a state.
+    features = summary = 0  # What the networks of an extended game see of a state, and of a crowd.
     if weights + d * settings.width < _COUNTABLE:
         with torch.device("meta"):
             networks = Networks(game, settings)
         weights = sum(weight.numel() for weight in networks.parameters())
         features = networks.chart.size if networks.chart else 0
+        summary = networks.chart.summary.size if networks.chart and networks.chart.summary else 0
     # Each layer keeps its input and its output, and the fast recipe has paths beside its layers.
     point = 2 * settings.depth * settings.width + 4 * d
     point += (12 * settings.width + 4 * d) * (settings.network != "plain")
@@ -62,7 +70,9 @@ def estimate(
         "model.time_steps": 2 * times * d * 4 * sample_size(game.state_dim, 512, settings.max_steps),
         "data.partners": min(settings.partners * times, settings.num_particles) * d,
     }
-    if settings.extended:
+    if settings.common:
+        numbers |= _of_scenarios(game, settings, ranks, features, summary)
+    elif settings.extended:
         numbers |= _of_weighted_buffer(game, settings, ranks, features)
     return {key: count * itemsize for key, count in numbers.items()}
 
@@ -76,6 +86,22 @@ def _of_weighted_buffer(game: Game, settings: Settings, ranks: int, features: in
     return {
         "data.num_particles": settings.num_particles / ranks * particle,
         "data.group_size": settings.group_size * (3 * rows * particle + step),
+    }
+
+
+def _of_scenarios(
+    game: Game, settings: Settings, ranks: int, features: int, summary: int
+) -> dict[str, float]:
+    """All scenarios move at once, and those of a batch take each step of its residual too."""
+    d, size, jumps = max(game.state_dim, game.control_dim), settings.group_size, options_of(game).jump_count
+    step = 4 * settings.width + 3 * features + 3 * summary + (1 + jumps) * (_SORTING[0] * d + _SORTING[1])
+    drawn = max(2, settings.batch_size / ROWS_PER_SCENARIO / ranks)
+    stencil = step + (1 + _FURTHER_POINTS) * (2 + jumps) * (summary + 2 * d)
+    kept = _KEPT_COPIES * (settings.time_steps + 1)  # The report keeps its scenarios at all times.
+    return {
+        "data.num_particles": settings.num_particles / ranks * step,
+        "data.group_size": size * (drawn * stencil + _FRESH_SCENARIOS * step + _FEWEST_DRAWN * kept * d),
+        "model.time_steps": kept * min(_DRAWN_NUMBERS, _DRAWN_AGENTS * d),
     }
 
 

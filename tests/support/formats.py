@@ -1,4 +1,4 @@
-"""How the checkpoints in `checkpoints/` were made: `python formats.py NAME`, at their release.
+"""How the checkpoints in `checkpoints/` were made: `python formats.py NAME ...`, at their release.
 
 They stand for the checkpoints that people have. A change that cannot open one needs a new format and a
 conversion from the old, never a new file.
@@ -25,6 +25,8 @@ GAMES = {
     "format_2_shards": lambda: mfg.LQ2(dim=2),  # Of two ranks, each with a file of its own.
     "format_3_steady": mfg.Aiyagari,
     "format_3_walls": mfg.Evacuation,
+    "format_4_planner": lambda: mfg.LQ2(dim=2),
+    "format_4_common": mfg.KrusellSmith,
 }
 
 
@@ -33,9 +35,11 @@ def files(name):
 
 
 def answers(solution):
-    z = torch.tensor([[-0.5, 0.25], [0.0, 0.0], [1.0, -1.0]]).repeat(1, solution.game.state_dim // 2)
-    z = z.abs().round() if options_of(solution.game).parts else z  # Inside the domain.
-    found = {"value": solution.value(0.3, z), "control": solution.control(0.3, z), "mean": solution.mean(0.3)}
+    dim, options = solution.game.state_dim, options_of(solution.game)
+    z = torch.tensor([[-0.5, 0.25], [0.0, 0.0], [1.0, -1.0]]).repeat(1, (dim + 1) // 2)[:, :dim]
+    z = z.abs().round() if options.parts else z  # Inside the domain.
+    place = (0.3, z, z * torch.eye(dim)[:2].sum(0)) if options.common_noise_dim else (0.3, z)
+    found = {"value": solution.value(*place), "control": solution.control(*place), "mean": solution.mean(0.3)}
     return {name: x.flatten().tolist() for name, x in found.items()}
 
 
@@ -44,11 +48,13 @@ def make(name):
     with tempfile.TemporaryDirectory() as root:
         shards.LARGEST_GATHER = 0
         trainer = {"devices": 1 + name.endswith("shards")}
-        data = {"group_size": 16} if name.startswith("format_3") else {}
-        solution = solve(root, GAMES[name](), max_steps=20, data=data, trainer=trainer)
+        data = {"group_size": 16} if name >= "format_3" else {}
+        model = {"objective": "planner"} if name.endswith("planner") else {}
+        solution = solve(root, GAMES[name](), max_steps=20, model=model, data=data, trainer=trainer)
         write_checkpoint(contents(solution.folder), checkpoint, last(solution.folder))
     expected.write_text(json.dumps(answers(solution), indent=2) + "\n")
 
 
 if __name__ == "__main__":
-    make(sys.argv[1])
+    for name in sys.argv[1:]:
+        make(name)
