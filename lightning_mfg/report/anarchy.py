@@ -37,10 +37,9 @@ def anarchy_figure(game: Subject, planner: Subject, title: str) -> Picture:
                 keys += paint(figure, list(pair), clouds, scene, index)
             except NothingToDraw as reason:
                 pair[0].text(0, 0.5, f"Not drawn: {reason}.", color=MUTED, transform=pair[0].transAxes)
+        pooled = ", over many scenarios" if scene.options.common_noise_dim else ""
         for axes, name, solution in zip(panels[0], _NAMES, (game, planner), strict=True):
-            axes.set_title(f"The {name}: cost {number(solution.metrics.get('cost'), 5)}", fontsize=10)
-        if scene.options.common_noise_dim:
-            keys.append((Line2D([], [], ls="none"), "all scenarios together"))
+            axes.set_title(f"The {name}{pooled}: cost {number(solution.metrics.get('cost'), 5)}", fontsize=10)
         frame.finish(figure, keys)
     return figure
 
