@@ -26,7 +26,7 @@ GAMES = {
     "format_3_steady": mfg.Aiyagari,
     "format_3_walls": mfg.Evacuation,
     "format_4_planner": lambda: mfg.LQ2(dim=2),
-    "format_4_common": mfg.KrusellSmith,
+    "format_4_common": lambda: mfg.SystemicRisk(correlation=0.5),
 }
 
 
@@ -38,8 +38,11 @@ def answers(solution):
     dim, options = solution.game.state_dim, options_of(solution.game)
     z = torch.tensor([[-0.5, 0.25], [0.0, 0.0], [1.0, -1.0]]).repeat(1, (dim + 1) // 2)[:, :dim]
     z = z.abs().round() if options.parts else z  # Inside the domain.
-    place = (0.3, z, z * torch.eye(dim)[:2].sum(0)) if options.common_noise_dim else (0.3, z)
-    found = {"value": solution.value(*place), "control": solution.control(*place), "mean": solution.mean(0.3)}
+    if options.common_noise_dim:  # Its mean is simulated afresh, so go by the scenarios that the file holds.
+        place, mean = (0.3, z, z + 0.1), solution._equilibrium.agents.z.mean((0, 1))
+    else:
+        place, mean = (0.3, z), solution.mean(0.3)
+    found = {"value": solution.value(*place), "control": solution.control(*place), "mean": mean}
     return {name: x.flatten().tolist() for name, x in found.items()}
 
 
