@@ -13,6 +13,7 @@ from lightning_mfg.evaluation.extended.fellows import pool_costs
 from lightning_mfg.evaluation.scores import score
 from lightning_mfg.method.crowd.random_map import euler_step
 from lightning_mfg.method.equilibrium import Equilibrium, Solved
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 from lightning_mfg.problem.errors import InputError, require_count
 from lightning_mfg.problem.population import Kernel, Statistic
 from lightning_mfg.problem.precision import without_tf32
@@ -50,6 +51,11 @@ def finite_game_of(
     solved: Solved, metrics: Mapping[str, Any], agents: Iterable[int], seed: int, count_self: bool
 ) -> FiniteGame:
     """The work of `mfg.finite_game`. The mean-field cost comes from `metrics`, if it is there."""
+    if isinstance(solved, ScenarioEquilibrium):
+        raise InputError(
+            "finite_game does not support a game with common noise. There solution.simulate(n) is the game of n "
+            "agents in one scenario: average its cost over many calls."
+        )
     given = list(agents) if isinstance(agents, Iterable) else [agents]
     sizes = sorted({require_count("agents", n, 2) for n in given})
     if not sizes or sizes[-1] > _MOST_AGENTS:

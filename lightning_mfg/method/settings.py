@@ -236,6 +236,11 @@ def _base(recipe: str, game: Game, precision: str, given: Mapping[str, Any]) -> 
     planner, common = given.get("objective") == "planner", options_of(game).common_noise_dim > 0
     if planner:
         require_plannable(game)
+    if common and options_of(game).stationary and options_of(game).absorbs:
+        raise InputError(
+            "Common noise is not supported in a game with an absorbing wall and no horizon, where newcomers "
+            "replace those who leave: give a horizon, or make the exit a jump back to the start."
+        )
     if given.get("buffer") == "scenarios" and not common:
         raise InputError("data.buffer is scenarios, which is for a game with common noise: leave it out.")
     uses = extensions(game) + ["a planner"] * planner
@@ -295,7 +300,7 @@ def continued(
             require_unchanged(flag(name), value, getattr(before, name))
     # What the recipe fits to the precision follows a change of precision.
     old, new = (asdict(resolve(recipe, game, precision=precision)) for precision in precisions)
-    refitted = {name: new[name] for name in _FREE_AT_RESUME if new[name] != old[name]}
+    refitted = {name: new[name] for name in _FREE_AT_RESUME if new[name] != old[name] and not before.extended}
     settings, course = replace(before, **{**refitted, **given}), before.course
     if not settings.tolerance and "max_steps" not in given:
         return settings
@@ -335,8 +340,8 @@ _EXTENDED_SIZES = (
     (math.inf, 64, 64, 256, 64),
 )
 # With common noise: the most continuous components that a row serves, the agents of a scenario, and the batch.
-_SCENARIO_SIZES = ((8, 64, 512), (64, 32, 256), (512, 16, 128), (math.inf, 16, 64))
-ROWS_PER_SCENARIO, _BATCHES_OF_SCENARIOS = 8, 2
+_SCENARIO_SIZES = ((8, 64, 512), (64, 32, 256), (512, 8, 384), (math.inf, 8, 64))
+ROWS_PER_SCENARIO = 8
 _MOST_EXTENDED, _PER_SECTOR = 4000, 4
 _FEWEST_GROUPS, _RENEWALS = 64, 6
 # A short first round has few groups to average the crowd over, and its leaps make large ones cheap.
@@ -429,7 +434,7 @@ def _in_scenarios(game: Game) -> Settings:
         buffer="scenarios",
         time_steps=50,
         residual_step=0.25,
-        num_particles=agents * _BATCHES_OF_SCENARIOS * batch_size // ROWS_PER_SCENARIO,
+        num_particles=agents * batch_size // ROWS_PER_SCENARIO,
         batch_size=batch_size,
         group_size=agents,
     )

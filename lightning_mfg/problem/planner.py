@@ -80,7 +80,10 @@ def _way(reading: Reading) -> torch.Tensor:
 
 def _hides_a_slope(probe: Probe, method: str) -> bool:
     tape, result = _taped(probe, method)
-    terms = [(x * _way(each)).reshape(_ROWS, -1) for x, each in zip(tape.slopes(result), tape.readings, strict=True)]
+    terms = [
+        (x * _way(each)).reshape(_ROWS, -1)
+        for x, each in zip(tape.slopes(result), tape.readings, strict=True)
+    ]
     slopes = torch.cat(terms, 1)
     rise = (_taped(probe, method, _NUDGE)[1] - _taped(probe, method, -_NUDGE)[1]).detach() / (2 * _NUDGE)
     least = _UNSEEN * slopes.abs().sum(1) + 1e-6 / _NUDGE * result.detach().abs()  # A term may be in fp32.

@@ -46,9 +46,9 @@ def density_error(solution, answer, t):
     return float((solution.density(t, z) - answer.density(t, z)).abs().mean() * (high - low).prod())
 
 
-def true_errors(solution):
+def true_errors(solution, answer=None):
     """Relative ones, over all times and at the crowd's particles. Each kind of agent counts alike."""
-    game, answer, space = solution.game, solution.game.reference(), solution._equilibrium.game.space
+    game, answer, space = solution.game, answer or solution.game.reference(), solution._equilibrium.game.space
     count = TIMES if space.continuous else FINITE_TIMES  # There many are cheap, and show a switch.
     times = [0.0] if game.horizon == math.inf else [game.horizon * (k + 0.5) / count for k in range(count)]
     crowds = [solution.population(t) for t in times]
@@ -123,7 +123,7 @@ def row(line):
     ).rstrip()
 
 
-def run(path, wanted):
+def run(path, wanted, study=study):
     multiprocessing.set_forkserver_preload(["torch", "lightning.pytorch", "lightning_mfg.runs.run"])
     for key in wanted:
         if key in {(line["game"], line["max_steps"], line["seed"]) for line in read(path)}:
@@ -151,21 +151,22 @@ def show(lines):
         print(f"The {name}'s estimate is within a factor of 3, or both are negligible, in {close}.")
 
 
-def main(arguments=None):
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+def main(arguments=None, games=ALL, study=study, description=__doc__):
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("action", choices=("run", "show"))
     parser.add_argument("file", type=Path)
-    parser.add_argument("games", nargs="*", help=f"of {', '.join(ALL)}")
+    parser.add_argument("games", nargs="*", help=f"of {', '.join(games)}")
     parser.add_argument("--steps", nargs="+", type=int, default=[0], help="iterations; 0 is the default run")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     given = parser.parse_args(arguments)
-    if unknown := set(given.games) - set(ALL):
+    if unknown := set(given.games) - set(games):
         parser.error(f"unknown games: {', '.join(sorted(unknown))}")
-    names = given.games or list(ALL)
+    names = given.games or list(games)
     if given.action == "run":
         run(
             given.file,
             [(name, x or None, seed) for name in names for x in given.steps for seed in given.seeds],
+            study,
         )
     show([line for line in read(given.file) if line["game"] in names])
 

@@ -28,6 +28,7 @@ from quadratic_games import (
 )
 
 import lightning_mfg as mfg
+from lightning_mfg.games._common import integrate
 
 
 class VarianceGame(mfg.Game):
@@ -355,6 +356,64 @@ class Defaults(Steered):
         return torch.full_like(z[:, 0], 2.0)
 
 
+class DenseLQ(mfg.Game):
+    """dX = u dt + dW + dB / 2, f = (‖u‖² + ‖x‖² + ‖x − S m‖²_Q) / 2, g = ‖x‖² / 2, with dense Q and S."""
+
+    def __init__(self, dim=30):
+        super().__init__(state_dim=dim, common_noise_dim=dim)
+        mix, turn = torch.randn(2, dim, dim, generator=torch.Generator().manual_seed(1)) / math.sqrt(dim)
+        self.weights, self.target = mix @ mix.T, 0.8 * turn
+
+    def sample_initial(self, n):
+        return 0.5 + 0.5 * torch.randn(n, self.state_dim)
+
+    def drift(self, t, z, u, population):
+        return u
+
+    def diffusion(self, t, z, u, population):
+        return 1.0
+
+    def common_diffusion(self, t, z, u, population):
+        return 0.5
+
+    def running_cost(self, t, z, u, population):
+        gap = z - population.mean @ self.target.T
+        return (u * u + z * z + gap @ self.weights * gap).sum(1) / 2
+
+    def terminal_cost(self, z, population):
+        return (z * z).sum(1) / 2
+
+    def reference(self):
+        return DenseLQAnswer(self)
+
+
+class DenseLQAnswer:
+    """v = xᵀP x / 2 + xᵀR m + mᵀG m / 2 + c."""
+
+    def __init__(self, game):
+        Q, S, one = game.weights.double().numpy(), game.target.double().numpy(), np.eye(game.state_dim)
+
+        def rate(t, y):
+            P, R, G = y[:-1].reshape(3, *one.shape)
+            K = P + R
+            matrices = [P @ P - Q - one, P @ R + R @ K + Q @ S, R.T @ R + G @ K + K.T @ G - S.T @ Q @ S]
+            return np.append(matrices, -np.trace(P / 2 + (P + 2 * R + G) / 8))
+
+        self.path = integrate(rate, game.horizon, 0, np.append([one, 0 * one, 0 * one], 0))
+
+    def at(self, t, z, crowd):
+        y = torch.as_tensor(self.path(float(t))).to(z)
+        return *y[:-1].view(3, z.shape[1], -1), y[-1], crowd.mean(0)
+
+    def value(self, t, z, crowd):
+        P, R, G, c, m = self.at(t, z, crowd)
+        return (z @ P * z).sum(1) / 2 + z @ R @ m + m @ G @ m / 2 + c
+
+    def control(self, t, z, crowd):
+        P, R, _, _, m = self.at(t, z, crowd)
+        return -z @ P - R @ m
+
+
 ON_PATH = {"Shifted": Shifted, "Kuramoto": Kuramoto, "SteadyKuramoto": partial(Kuramoto, math.inf)}
 
 GAMES = {
@@ -369,6 +428,7 @@ GAMES = {
     "CommonLQ10OneNoise": partial(CommonLQ, 10, 1),
     "CommonLQ100": partial(CommonLQ, 100, 100),
     "CommonLQ100OneNoise": partial(CommonLQ, 100, 1),
+    "DenseLQ": DenseLQ,
     "Matrix": partial(CommonLQ, 3, 2),
     "Herding": Herding,
     "SteeredRisk": SteeredRisk,

@@ -39,6 +39,8 @@ class Probes:
         factors: (P, n). With them, the excesses at the points add up to a slope in the start's component.
     """
 
+    noise_nudge = _NUDGE  # That of the control, where it steers the noise.
+
     def __init__(self, solved: ExtendedEquilibrium, units: Units, n: int) -> None:
         self.game, self.generator, self.units = solved.game, solved.generator, units
         game, (z, weights, _) = self.game, solved.crowd.table
@@ -128,7 +130,11 @@ class Probes:
             factor = (length[:, 0] ** 2 / (space.gap(*ends) / scale * way).sum(1)).nan_to_num(0, 0, 0)
             points, factors = points + ends, [*factors, factor, -factor]
         if traits.steers_noise:
-            shocks = [game.shock(game.diffusion(t, z, u, crowd), self.noise[0]) for u in pair]
+            wide = [
+                self._moved(crowd, self.u, torch.full_like(t, side * self.noise_nudge)) for side in (1, -1)
+            ]
+            ratio = self._along(pair[0] - pair[1]) / self._along(wide[0] - wide[1])
+            shocks = [game.shock(game.diffusion(t, z, u, crowd), self.noise[0]) for u in wide]
             reach = (_SHOCK / torch.stack([(x / scale).norm(dim=1) for x in shocks]).amax(0)).nan_to_num(
                 1, 1, 1
             )
@@ -138,7 +144,7 @@ class Probes:
             reach = self._shock_reach(reach, len(points))
             for sign, shock in zip((1, -1), shocks, strict=True):
                 points += [space.inside(z + side * reach[:, None] * shock) for side in (1, -1)]
-                factors += [sign / (2 * reach**2)] * 2
+                factors += [sign / (2 * reach**2) * ratio] * 2
         if traits.steers_jumps:
             up, down = (jumps_of(game, crowd, t, z, u) for u in pair)
             factors[0] = (down.rates - up.rates).sum(1)

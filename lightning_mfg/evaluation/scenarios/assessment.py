@@ -32,6 +32,7 @@ _MOST_ROUNDS, _MOST_GAIN = 3, 10.0
 # The rounds end when what is left is the first share of the error, or the second of the control.
 _SOLVED, _NEGLIGIBLE = 0.2, 1e-3
 _TRIAL = 0.03  # The most that a trial changes the control, as a share of it.
+_CHANCE = 3.0  # In standard errors: how far the mean of steady scenarios may move.
 _SPREADING = 1.5  # A steady crowd does not grow wider by this factor in some mixing times.
 
 
@@ -115,10 +116,12 @@ class ScenarioAssessment(ProbedErrors):
             *(x.unflatten(0, (copies, count)).repeat_interleave(2, 1).flatten(0, 1) for x in probes.crowds)
         )
         crowd = society.worlds(self.crowd.t.repeat_interleave(2, 0).repeat(copies, 1), agents)
-        z = probes.points.unflatten(1, (count, -1)).transpose(0, 1).repeat_interleave(2, 0)
+        members = torch.tensor(probes.members, device=probes.z.device)
+        z = probes.points[members].unflatten(2, (count, -1)).transpose(1, 2).repeat_interleave(2, 1)
         with own_stream(z.device, self.seed, 2):
-            excess = trace(self.solved, crowd, z.expand(copies, *z.shape), self.steps, self.span).excess
-        excess = torch.stack([excess[side, :, point] for point, side in enumerate(probes.sides)])
+            excess = trace(self.solved, crowd, z, self.steps, self.span).excess
+        places = members.flatten().tolist()
+        excess = excess.transpose(1, 2).flatten(0, 1)[[places.index(i) for i in range(len(probes.points))]]
         excess = excess.unflatten(1, (count, 2)).permute(2, 0, 1, 3).flatten(2)
         return Outcome(
             torch.stack([probes.step(probes.generator.crowd, each) for each in excess]), excess[:, 0]
@@ -183,7 +186,9 @@ class ScenarioAssessment(ProbedErrors):
         before, after = ((x[0].var(0) + x[1].square().mean(0)).sqrt() for x in (first, learnt))
         gaps = ((best - learnt) / (share * after.clamp_min(0.1))).square().sum(0)
         error = gaps.sum(1) if gaps.shape[1] <= _STARTS else gaps.mean(1)
-        drift = (learnt[0] - first[0]).mean(0).abs() / before.clamp_min(0.1)
+        moved = (learnt[0] - first[0]) / before.clamp_min(0.1)
+        drift = (moved.mean(0).abs() - _CHANCE * moved.std(0) / math.sqrt(len(moved))).clamp_min(0)
+        error = error + drift.square().max() if self.mixing else error
         unsettled = bool(self.mixing) and bool(
             ((after > _SPREADING * before.clamp_min(0.1)) | (drift > 1)).any()
         )

@@ -17,8 +17,10 @@ class ScenarioProbes(Probes):
 
     Attributes:
         crowds: The scenarios; and for such points, the same after the shock, and after its mirror image.
-        sides: Which of those each point belongs to.
+        members: For each of those, the numbers of its points. The lists are made equally long by repeats.
     """
+
+    noise_nudge = 0.5  # The crowds differ in their rounding, which a small one would magnify.
 
     def __init__(self, solved: ScenarioEquilibrium, units: Units, crowd: Worlds, count: int) -> None:
         self.equilibrium, self.game, self.units, self.crowd = solved, solved.game, units, crowd
@@ -27,8 +29,9 @@ class ScenarioProbes(Probes):
         self.t = crowd.per_row(crowd.t, weights.numel())
         self._follow(crowd.society)
         self._aim(z.flatten(0, 1), weights.flatten().double())
-        sides = [0] * self.shocked + [1, 2, 1, 2] * bool(self.shocked)
-        self.sides = sides + [0] * (len(self.points) - len(sides))
+        sides = [[self.shocked + side, self.shocked + side + 2] for side in range(2 * bool(self.shocked))]
+        sides.insert(0, [i for i in range(len(self.points)) if not any(i in side for side in sides)])
+        self.members = [(side * 2 * len(sides[0]))[: max(map(len, sides))] for side in sides]
 
     def among(self, society: Society) -> "ScenarioProbes":
         """The same starts, in crowds that follow another policy."""
@@ -46,7 +49,7 @@ class ScenarioProbes(Probes):
         common = self.noise[0].unflatten(0, (len(z), -1))[:, 0, : game.common_dim]
         t, common = (crowd.per_row(x, weights.numel()) for x in (crowd.t, common))
         sigma = game.common_diffusion(t, z.flatten(0, 1), crowd.controls(), crowd)
-        reach = reach.view(len(z), -1).amin(1, keepdim=True)
+        reach = reach.view(len(z), -1).amin(1, keepdim=True) * (1 if game.space.walls else 2)
         shock = game.common_shock(sigma, common).view_as(z) * reach[..., None]
         self.crowds = Agents(game.space.inside(torch.cat([z, z + shock, z - shock])), weights.repeat(3, 1))
         self.shocked = first

@@ -14,6 +14,7 @@ from lightning_mfg.evaluation.scenarios.tracers import trace
 from lightning_mfg.method.crowd.resampling import PER_SECTOR
 from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
+from lightning_mfg.method.scenarios.march import first_agents
 from lightning_mfg.method.scenarios.worlds import Agents, Society, Worlds, evenly
 
 # Each of these is a pair: for a score on the way, and for the last one.
@@ -52,7 +53,9 @@ def scenario_scores(
         gaps = excess_of(solved, crowd, steps, span)
         for index, gap in enumerate(gaps):
             agents = (
-                crowd.agents.rows(slice(index, index + 1)) if options.stationary else solved.starts(1, size)
+                crowd.agents.rows(slice(index, index + 1))
+                if options.stationary
+                else first_agents(game, 1, size, None)
             )
             (z,), (weights,) = agents
             if options.ergodic:

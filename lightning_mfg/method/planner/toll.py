@@ -77,7 +77,9 @@ class Toll:
                 toll = local[number] * at_rows(worth)
             else:
                 own = {"mean": z, "control_mean": u, "mass": torch.ones_like(t)}.get(reading.kind)
-                own = reading.fn(z) if reading.kind == "expect" else torch.zeros_like(t) if own is None else own
+                own = (
+                    reading.fn(z) if reading.kind == "expect" else torch.zeros_like(t) if own is None else own
+                )
                 toll = (at_rows(worth) * own.reshape(len(z), -1)).sum(1)
             total = total + (toll - at_rows(usual)) * _within(reading, z)
         return total if self.space.absorbing else total - at_rows(self.revenue)
@@ -96,7 +98,9 @@ class Toll:
             theirs, size = reading.z.view(tables, count, -1), max(1, _PAIR_BLOCK // (count * z.shape[1]))
             parts = []
             for own, row in zip(z.split(size), table.split(size), strict=True):
-                values = reading.fn(theirs[row].flatten(0, 1)[:, None], own.repeat_interleave(count, 0)[:, None])
+                values = reading.fn(
+                    theirs[row].flatten(0, 1)[:, None], own.repeat_interleave(count, 0)[:, None]
+                )
                 parts.append((values.reshape(len(own), count, -1) * worth[row]).sum((1, 2)))
             return torch.cat(parts)
         # Such a kernel must be given all the others at once, so the rows wait in a queue for each table.
@@ -118,7 +122,9 @@ class Toll:
         lists = {n: tuple(i for i in x.components if i in space.continuous) for n, x in wanted.items()}
         for listed in sorted(set(lists.values())):
             for values in space.values:
-                there = self._fellows(t, z, listed).index_copy(1, space.index(space.discrete), values.expand(len(z), -1))
+                there = self._fellows(t, z, listed).index_copy(
+                    1, space.index(space.discrete), values.expand(len(z), -1)
+                )
                 present = self.crowd.density(there, t, tuple(sorted([*listed, *space.discrete])))
                 present, slopes = present * self.crowd.mass(t), self._read(t, there)[1]
                 for number in (n for n in wanted if lists[n] == listed):

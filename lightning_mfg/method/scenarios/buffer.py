@@ -22,6 +22,7 @@ from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
 _MOST_GROWTH = 1.3  # Of a stationary game's step, from one measure to the next.
+_HASTE = 1.5  # Its scenarios only choose where the networks are trained, so their steps may be longer.
 _FEWEST = 4  # Scenarios of a rank.
 
 
@@ -101,7 +102,9 @@ class ScenarioBuffer(Buffer):
     ) -> None:
         game = self.game
         if self.stationary:
-            self._move(self.times, self.step.expand(self.count, 1), iteration)
+            # While a run is eased in, its control is that of a large discount, which the crowd must not follow far.
+            pace = _HASTE * (1 - self.settings.ease(iteration, True)) ** 2
+            self._move(self.times, (pace * self.step).expand(self.count, 1), iteration)
             if (iteration + 1) % BLOCK == 0:
                 self._look_again()
             return
@@ -116,10 +119,16 @@ class ScenarioBuffer(Buffer):
         return {"z": self.z, "weights": self.weights, "step": self.step, "census": self.census.clone()}
 
     def load(self, shards: Sequence[Shard]) -> None:
-        """With another number of ranks, each takes scenarios of about the right times from one shard."""
-        own = shards[self.ranks.rank % len(shards)]
-        index = torch.arange(self.count) * len(own["z"]) // self.count
-        self.z, self.weights = (self._own(own[name][index]) for name in ("z", "weights"))
+        """With another number of ranks, the scenarios of all are dealt out in the order of their times."""
+        ranks, own = self.ranks, shards[self.ranks.rank % len(shards)]
+        z, weights, places = own["z"], own["weights"], torch.arange(self.count, device="cpu")
+        index = places * len(z) // self.count
+        if len(shards) != ranks.size:
+            z, weights = (
+                torch.stack([x[name] for x in shards], 1).flatten(0, 1) for name in ("z", "weights")
+            )
+            index = (places * ranks.size + ranks.rank) * len(z) // (self.count * ranks.size)
+        self.z, self.weights = self._own(z[index]), self._own(weights[index])
         self.step, self.census = self._own(own["step"]), own["census"].to(self.game.device, copy=True)
 
     def kept(self) -> tuple[Tensor, ...]:
@@ -136,7 +145,15 @@ class ScenarioBuffer(Buffer):
             agents = advance(
                 society, now, agents, h / substeps, common, number * substeps + part, 1, strict
             ).end
-        self.z, self.weights = agents
+        self.z, self.weights = self._unless_ruined(society.worlds(t, agents)) if self.stationary else agents
+
+    def _unless_ruined(self, crowd: Worlds) -> Agents:
+        """An early control can ruin a crowd for good, as by spending all wealth. Such a step is not taken."""
+        point = crowd.t, self.z[:, 0], crowd.society.units.control_centre.repeat(self.count, 1)
+        found = self.game.drift(*point, crowd).sum(1) + self.game.current_running_cost(*point, crowd)
+        z, weights = crowd.agents
+        sound = (found + z.sum((1, 2))).isfinite()[:, None]
+        return Agents(torch.where(sound[..., None], z, self.z), torch.where(sound, weights, self.weights))
 
     def _look_again(self) -> None:
         """With no horizon: measure the step, and give back the kinds that resampling has lost."""

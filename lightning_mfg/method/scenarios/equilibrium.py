@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import nullcontext
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -23,7 +24,12 @@ _AT_END = 1 - 1e-6
 _PARTNERS = 128
 _GONE = 1e-20  # The weight of an agent who has left, so that an empty crowd has finite means.
 _APART = 4  # Steps in which the copies of a training scenario's agent part.
-_POOLED_SCENARIOS, _POOLED_NUMBERS, _POOLED_KEPT, _POOLED_STREAM = 1024, 2**19, 4096, 12
+_MIXING_TIMES, _MOST_STEPS = 4.0, 300
+_POOLED_SCENARIOS, _POOLED_NUMBERS, _POOLED_KEPT, _POOLED_STREAM = 256, 2**18, 4096, 12
+_STEADY_SCENARIOS, _STEADY_STEPS = (
+    64,
+    (18, 10),
+)  # So many stretches of so many steps. The first third is left out.
 
 
 class Scenarios(NamedTuple):
@@ -120,11 +126,16 @@ class ScenarioEquilibrium:
         yield society.worlds(rows * each * h, agents)
 
     @torch.no_grad()
-    def scenarios(self, count: int, agents: int) -> Scenarios:
-        """Fresh ones, at the grid times; with no horizon, over as many steps. Uses torch's generator."""
-        crowds = self.unfold(self.starts(count, agents), self.settings.time_steps, self.settings.substeps)
-        rows = [(x.t[0, 0], *x.agents, x.controls().unflatten(0, (count, agents))) for x in crowds]
-        return Scenarios(*map(torch.stack, zip(*rows, strict=True)))
+    def scenarios(self, count: int, agents: int, mixing_time: float | None = None) -> Scenarios:
+        """Fresh ones, at the grid times; with no horizon, over some mixing times. Uses torch's generator."""
+        rows, each = self.settings.time_steps, self.settings.substeps
+        if mixing_time:
+            each = max(
+                1, round(min(_MIXING_TIMES * mixing_time / float(self.move_length), _MOST_STEPS) / rows)
+            )
+        crowds = self.unfold(self.starts(count, agents), rows, each)
+        found = [(x.t[0, 0], *x.agents, x.controls().unflatten(0, (count, agents))) for x in crowds]
+        return Scenarios(*map(torch.stack, zip(*found, strict=True)))
 
     @cached_property
     def crowd(self) -> WeightedCrowd:
@@ -133,7 +144,15 @@ class ScenarioEquilibrium:
         count = max(2, min(_POOLED_SCENARIOS, _POOLED_NUMBERS // (size * (8 + game.state_dim))) // 2 * 2)
         with torch.inference_mode(False), torch.no_grad(), own_stream(game.device, _POOLED_STREAM):
             if game.options.stationary:
-                rows = [pooled(self.society.worlds(game.time(0), self.agents))]
+                crowds = self.unfold(
+                    self.starts(min(count, _STEADY_SCENARIOS), size), *_STEADY_STEPS, mirrored=True
+                )
+                late = Table(
+                    *map(
+                        torch.cat, zip(*map(pooled, islice(crowds, _STEADY_STEPS[0] // 3, None)), strict=True)
+                    )
+                ).pooled()
+                rows = [Table(*resampled(game.space, late.z, late.weights, 4 * _POOLED_KEPT), late.tallies)]
             else:
                 steps = self.settings.time_steps, self.settings.substeps
                 rows = [pooled(x) for x in self.unfold(self.starts(count, size), *steps, mirrored=True)]

@@ -16,12 +16,12 @@ from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.objective import Batch
 from lightning_mfg.method.scenarios.buffer import ScenarioBuffer, members
 from lightning_mfg.method.scenarios.generator import ScenarioGenerator
+from lightning_mfg.method.scenarios.start import start, start_from
 from lightning_mfg.method.scenarios.variation import varied
 from lightning_mfg.method.scenarios.worlds import Policy, Society, Worlds, policy_of
 from lightning_mfg.method.settings import ROWS_PER_SCENARIO, without_neighbour
 from lightning_mfg.method.steps import Iteration
 from lightning_mfg.method.survey.extended_follow import follow
-from lightning_mfg.method.survey.scenario_start import start, start_from
 from lightning_mfg.problem.precision import full_precision
 
 _MEASURE_EVERY, _SUMMARY_RATE = 5, 0.06

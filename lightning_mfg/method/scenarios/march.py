@@ -25,11 +25,16 @@ class Move(NamedTuple):
     middle: Worlds
 
 
-def first_agents(game: JointGame, count: int, size: int, census: Tensor) -> Agents:
-    """So many scenarios of stratified initial states, each with the masses and the means of the census."""
+def first_agents(game: JointGame, count: int, size: int, census: Tensor | None) -> Agents:
+    """So many scenarios of stratified initial states, each with the masses and the means of the census.
+
+    With none, the scenarios have no sampling error in common.
+    """
     space, each = game.space, max(1, min(_POOL, _POOL_NUMBERS // (count * size * game.state_dim)))
     pool = game.sample_initial(count * size * each)
-    z, _ = resampled(space, pool.view(count, size * each, -1), pool.new_ones(count, size * each), size)
+    z, weights = resampled(space, pool.view(count, size * each, -1), pool.new_ones(count, size * each), size)
+    if census is None:
+        return Agents(z, weights / weights.sum(1, keepdim=True))
     own, sectors = tallies(space, z, torch.ones_like(z[..., 0])), space.sector(z)[..., None]
     shift = (census[:, 1:] / census[:, :1]).to(z) - own[..., 1:] / own[..., :1]
     z = z + shift.gather(1, sectors.expand_as(z)).nan_to_num(0, 0, 0) * movable(space, pool)

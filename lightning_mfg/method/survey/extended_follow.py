@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.crowd.buffer import Buffer
 from lightning_mfg.method.crowd.weighted_buffer import WeightedBuffer
 from lightning_mfg.method.networks.scales import moments, or_else, pooled, towards
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.ranks import Ranks
-from lightning_mfg.method.scenarios.buffer import ScenarioBuffer
 from lightning_mfg.method.survey.extended_traits import set_region
 from lightning_mfg.problem.space import Space
 
@@ -42,7 +42,7 @@ def with_region(spread: Tensor, region: Tensor) -> Tensor:
 @torch.no_grad()
 def follow(
     networks: Networks,
-    buffer: WeightedBuffer | ScenarioBuffer,
+    buffer: Buffer,
     t: Tensor,
     u: Tensor,
     cost: Tensor,
@@ -57,7 +57,7 @@ def follow(
     assert chart is not None
     z = buffer.z.flatten(0, 1)
     z = z[:: len(z) // _ROWS | 1]
-    if buffer.stationary and isinstance(buffer, WeightedBuffer):  # As in a batch, half are from the front.
+    if isinstance(buffer, WeightedBuffer) and buffer.stationary:  # As in a batch, half are from the front.
         z = torch.cat([z, buffer.front.z.repeat(max(1, len(z) // len(buffer.front.z)), 1)])
     centre, spread = state_moments(game.space, z, ranks)
     spread = or_else(spread, scales.state).clamp(_LEAST_SHRINK**2 * scales.state, _MOST_GROWTH * scales.state)

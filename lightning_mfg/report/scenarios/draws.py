@@ -57,4 +57,4 @@ def draw_close_ups(solution: Subject) -> Draws:
 def _drawn(solution: Subject, count: int, agents: int) -> Draws:
     solved = solution._equilibrium
     assert isinstance(solved, ScenarioEquilibrium)
-    return Draws(*map(drawable, solved.scenarios(count, agents)))
+    return Draws(*map(drawable, solved.scenarios(count, agents, solution.metrics.get("mixing_time"))))

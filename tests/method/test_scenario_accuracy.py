@@ -1,0 +1,28 @@
+"""Whole default runs with common noise, and of a planner, against their answers. `-s` prints the figures."""
+
+import pytest
+from calibration import fault
+from extended_study import row
+from scenario_study import ALL, NO_ANSWER, study
+
+pytestmark = pytest.mark.slow
+
+BOUNDS = {"control": 1e-2, "mean": 1e-2, "cost": 1e-2}
+LOOSER = dict.fromkeys(["CommonLQ100", "CommonLQ100OneNoise"], 2e-2)
+
+
+@pytest.mark.parametrize("name", [name for name in ALL if name not in NO_ANSWER])
+def test_the_default_solves_the_game_and_passes(name):
+    line = study(name)
+    print("\nFIGURES", row(line))
+    bounds = BOUNDS | ({"control": LOOSER[name]} if name in LOOSER else {})
+    assert line["converged"] and not {key for key, bound in bounds.items() if line.get(key, 0) > bound}
+    assert not fault(line)
+
+
+def test_krusell_and_smiths_economy_passes():
+    assert study("KrusellSmith")["converged"]
+
+
+def test_with_next_to_no_shock_it_has_aiyagaris_capital():
+    assert study("CalmKrusellSmith")["first_mean"] == pytest.approx(0.3057, rel=1e-2)
