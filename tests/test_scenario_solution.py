@@ -6,6 +6,7 @@ import pytest
 import torch
 from bare import trained
 from herd import Weather
+from roaming import Shaken
 from scenario_games import CommonLQ, VarianceGame
 from scenario_study import errors_in_scenarios
 from toys import Walk
@@ -160,3 +161,20 @@ def test_a_users_control_may_read_the_crowd():
         for answer in (game.reference(), game.planner_reference())
     ]
     assert gains[0] < 2e-3 and gains[1] > 0.05
+
+
+@pytest.mark.parametrize("horizon", [1.0, math.inf])
+@pytest.mark.parametrize("objective", ["game", "planner"])
+def test_common_noise_combines_with_all_else(horizon, objective):
+    sizes = {"time_steps": 10, "batch_size": 32, "group_size": 16, "num_particles": 64}
+    solved = trained(Shaken(horizon, objective == "planner"), objective=objective, max_steps=3, **sizes)
+    figures = judge(solved) | score(solved, None, final=False)
+    assert not figures["converged"] and "cause_overflow" not in figures and math.isfinite(figures["cost"])
+    solution = Solution(solved, {"mixing_time": 0.01})
+    paths = solution.simulate(20)
+    for answer in (
+        paths.cost,
+        solution.value(0.5, paths.z[1], paths.z[1]),
+        solution.density(0.5, paths.z[0]),
+    ):
+        assert answer.shape == (20,) and answer.isfinite().all()

@@ -254,7 +254,7 @@ def _base(recipe: str, game: Game, precision: str, given: Mapping[str, Any]) -> 
             raise InputError(
                 f"{key} is {chosen}, which does not support a game with {' and '.join(uses)}: leave it out."
             )
-    return _in_scenarios(game) if common else _extended(game)
+    return _in_scenarios(game) if common else _extended(game, planner)
 
 
 def without_neighbour(settings: Settings, dim: int) -> Settings:
@@ -398,7 +398,7 @@ def _fast(game: Game, precision: str) -> Settings:
     )
 
 
-def _extended(game: Game) -> Settings:
+def _extended(game: Game, planner: bool = False) -> Settings:
     """The fast recipe for an extended game. Its value is never in half precision, so its step stays short."""
     options = options_of(game)
     dim, sectors = game.state_dim - len(options.discrete), math.prod(options.discrete.values())
@@ -408,6 +408,8 @@ def _extended(game: Game) -> Settings:
         front, steps = 2 * front, 2 * steps
     if options.stationary and 1 < dim <= FEW_DIMENSIONS and "population.density" in details_asked(game):
         front, at_one_time = 4 * front, 4 * at_one_time
+    if planner and dim == 1 and "population.density" in details_asked(game):  # The toll doubles its blur.
+        front, at_each_time, at_one_time = 2 * front, 8 * at_each_time, 2 * at_one_time
     front = max(front, _PER_SECTOR * sectors)
     particles = max(front, at_one_time) if options.stationary else 101 * max(front, at_each_time)
     return replace(

@@ -13,7 +13,7 @@ from exact_games import Rotated
 from extended_further import Fined
 from modes import OneDevice, Work
 from published_games import Deadline, DiscountedLQ, PriceFormation, Quadcopter
-from roaming import Everything
+from roaming import Everything, Shaken
 from torch import nn
 from torch.distributions import Categorical, MixtureSameFamily, MultivariateNormal, Normal, Uniform
 from toys import Walk, iterate, tiny
@@ -252,3 +252,20 @@ def test_games_own_code_is_outside_autocast():
     placed, z = PlacedGame(Walk(2, terminal_cost=lambda z, population: z @ DOOR)), torch.randn(5, 2)
     with torch.autocast("cpu", torch.bfloat16):
         assert torch.equal(placed.terminal_cost(z, None), z[:, 0])
+
+
+@pytest.mark.parametrize(
+    ("make", "objective"),
+    [
+        (Shaken, "game"),
+        (partial(Shaken, math.inf), "game"),
+        (partial(Shaken, planned=True), "planner"),
+        (BUILT_IN["LQ2"], "planner"),
+        (BUILT_IN["Aiyagari"], "planner"),
+    ],
+)
+def test_common_noise_and_a_planner_never_wait_for_the_host_either(make, objective):
+    game = make()
+    with OneDevice():
+        method = run(game, "fast", device="meta", objective=objective)
+    assert all(x.is_meta for x in held(method))

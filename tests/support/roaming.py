@@ -89,3 +89,28 @@ class Transition(mfg.Aiyagari):
 
     def terminal_cost(self, z, population):
         return self.steady.value(0, z)
+
+
+class Shaken(Everything):
+    """Under common noise. A planner has no quantile, and the exit can be closed for a game with no horizon."""
+
+    def __init__(self, horizon=1.0, planned=False):
+        super().__init__(horizon)
+        wall = "reflect" if horizon == math.inf else "absorb"
+        domain = [mfg.Interval(0.0, 1.0, ("reflect", wall)), mfg.Circle(2.0), mfg.Discrete(2)]
+        options = {"discount": 0.5, "domain": domain, "jump_count": 2, "common_noise_dim": 1}
+        mfg.Game.__init__(self, 3, horizon=horizon, **options)
+        self.planned = planned
+
+    def common_diffusion(self, t, z, u, population):
+        return 0.2 + 0.05 * u.tanh() + 0.1 * population.mean[:, :1]
+
+    def running_cost(self, t, z, u, population):
+        if not self.planned:
+            return super().running_cost(t, z, u, population)
+        near = population.pairwise(lambda x, y: (math.pi * (x - y)[..., 1]).cos(), z)
+        crowding = population.density(z, [0, 2]).log() + population.expect(lambda y: y[:, 0].square())
+        return 0.5 * (u - 0.1 * population.control_mean).square().sum(-1) + 0.1 * (near + crowding)
+
+    def terminal_cost(self, z, population):
+        return population.pairwise(lambda x, y: (x - y)[..., 0].square(), z)

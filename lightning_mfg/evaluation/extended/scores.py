@@ -18,6 +18,7 @@ from lightning_mfg.method.extended.walk import usual_starts
 from lightning_mfg.method.paths import rows_at_once
 from lightning_mfg.method.planner.tolls import terminal_toll
 from lightning_mfg.method.ranks import Ranks
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 
 # The reference's "value", "control" or "mean", at one time and some states.
 Exact = Callable[..., Tensor]
@@ -76,10 +77,16 @@ def extended_scores(
                 best.update(optimum := exact("value", 0.0, z).double().mean())
                 above.update(learnt - optimum)
         scores = dict(zip(("cost", "cost_stderr"), cost.compute().tolist(), strict=True))
-        if exact and not options.ergodic:
+        if exact and has_optimal_cost(solved):
             optimum, (excess, error) = best.compute()[0], above.compute()
             scores |= {"rc": float(excess / optimum), "rc_stderr": float(error / optimum.abs())}
         return scores | (_errors(solved, exact, ranks) if exact else {})
+
+
+def has_optimal_cost(solved: ExtendedEquilibrium | ScenarioEquilibrium) -> bool:
+    """Whether that is the mean of a reference's value. Where agents leave, a planner's holds tolls too."""
+    options = solved.game.options
+    return not (options.ergodic or (solved.networks.planner and options.absorbs))
 
 
 def _revenue(solved: ExtendedEquilibrium) -> Tensor | float:

@@ -94,7 +94,7 @@ class ScenarioAssessment(ProbedErrors):
             0.0,
             float(rate * solved.move_length) / 4,  # The scenarios only choose where the networks are trained.
             error * (self.gain > 3),
-            unseen_share(probes, self.own),
+            unseen_share(solved),
         )
 
     def _reached(self, society: Society, tidy: bool) -> Agents:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.evaluation.extended.excess import steps_for
-from lightning_mfg.evaluation.extended.scores import Exact
+from lightning_mfg.evaluation.extended.scores import Exact, has_optimal_cost
 from lightning_mfg.evaluation.metrics import MeanWithError, RelativeError
 from lightning_mfg.evaluation.scenarios.sizes import crowd_size, effort_of, mixing_and_span, present_units
 from lightning_mfg.evaluation.scenarios.tracers import trace
@@ -69,7 +69,7 @@ def scenario_scores(
                 best.update(optimum := weights.double() @ exact("value", 0.0, z, _sample(agents)).double())
                 above.update(learnt - optimum)
         scores = dict(zip(("cost", "cost_stderr"), cost.compute().tolist(), strict=True))
-        if exact and not options.ergodic:
+        if exact and has_optimal_cost(solved):
             optimum, (excess, error) = best.compute()[0], above.compute()
             scores |= {"rc": float(excess / optimum), "rc_stderr": float(error / optimum.abs())}
         return scores | (

@@ -1,34 +1,40 @@
-"""Whether a solution's errors follow a shape of the crowd that its networks do not see."""
+"""Whether a solution's residual follows a shape of the crowd that its networks do not see."""
 
 import torch
 from torch import Tensor
 
-from lightning_mfg.evaluation.extended.errors import Outcome
-from lightning_mfg.evaluation.scenarios.probes import ScenarioProbes
+from lightning_mfg.method.scenarios.buffer import members
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
+from lightning_mfg.method.scenarios.variation import varied
 
-_FOLDS, _RIDGES = 6, (0.03, 0.3, 3.0)
+_COPIES, _ROWS, _MOST_SCENARIOS = 4, 3, 64
+_FOLDS, _RIDGES = 4, (0.01, 0.3)
+_REACH = 0.4
 
 
-def unseen_share(probes: ScenarioProbes, outcome: Outcome) -> float:
-    """What the whole summary predicts of the errors in other scenarios, as a share of what the sight leaves."""
-    networks, game, count = probes.generator.networks, probes.game, len(probes.crowd.t)
-    seen = probes.crowd.seen(networks, len(probes.z))
-    x, fold = networks.scales.standard(probes.z).double(), seen.rows % min(_FOLDS, count)
-    s = probes.t.double() / game.horizon
-    base = (1 + x @ x.T / x.square().sum(1).mean() / 4) * (-((s - s.T) / 0.5).square()).exp()
-    steps = outcome.steps.mean(0).gather(1, probes.component[:, None])[:, 0]
-    cases = (
-        (networks.control_net, steps, base * (probes.component == probes.component[:, None])),
-        (networks.value_net, outcome.excess.mean(0), base),
+def unseen_share(solved: ScenarioEquilibrium) -> float:
+    """Of the residual that the value's sight leaves, the share that the whole summary predicts.
+
+    Both regressions are tried on scenarios that they were not fitted to.
+    """
+    game, networks, total = solved.game, solved.networks, len(solved.agents.z)
+    chosen = torch.arange(0, total, max(1, total // _MOST_SCENARIOS), device=game.device).repeat(_COPIES)
+    agents, shares = (
+        varied(game, networks, solved.agents.rows(chosen), _REACH),
+        (chosen[:, None] + 0.5) / total,
     )
-    shares = []
-    for net, errors, kernel in cases:
-        left = [
-            _left(kernel * (1 + _alike(features)), errors.double().nan_to_num(0, 0, 0), fold)
-            for features in (net.sight(seen, probes.z), seen.summaries[seen.rows])
-        ]
-        shares.append(1 - left[1] / max(left[0], 1e-300))
-    return max(shares)
+    crowd = solved.society.worlds(shares.to(game.dtype) * game.horizon, agents)
+    z, generator = members(agents.z, _ROWS).flatten(0, 1), solved.generator(crowd)
+    t, seen = crowd.per_row(crowd.t, len(z)), crowd.seen(networks, len(z))
+    found = generator.residuals(crowd, t, z, solved.control(t, z, crowd), generator.noise(len(z))).by_noise
+    residuals = (found.mean(0) - generator.level.rate(t)).double().nan_to_num(0, 0, 0)
+    near = (-((t - t.T) / game.horizon).square() * (not game.options.stationary)).exp()
+    kernel, fold = near * (1 + _alike(networks.scales.standard(z))), seen.rows % _FOLDS
+    by_sight, by_all = (
+        _left(kernel * (1 + _alike(features)), residuals, fold)
+        for features in (networks.value_net.sight(seen, z), seen.summaries[seen.rows])
+    )
+    return 1 - by_all / max(by_sight, 1e-300)
 
 
 def _alike(features: Tensor) -> Tensor:
@@ -39,7 +45,7 @@ def _alike(features: Tensor) -> Tensor:
 def _left(kernel: Tensor, errors: Tensor, fold: Tensor) -> float:
     """The least sum of squares that a ridge regression leaves in the folds that it has not seen."""
     totals = dict.fromkeys(_RIDGES, 0.0)
-    for number in fold.unique():
+    for number in range(_FOLDS):
         held, kept = fold == number, fold != number
         for ridge in _RIDGES:
             matrix = kernel[kept][:, kept] + ridge * torch.eye(int(kept.sum())).to(kernel)
