@@ -14,7 +14,7 @@ from lightning_mfg.evaluation.grid.spline import Grid
 from lightning_mfg.problem.contract import check_game
 from lightning_mfg.problem.errors import InputError, require_count
 from lightning_mfg.problem.extended import extensions
-from lightning_mfg.problem.game import Game
+from lightning_mfg.problem.game import Game, options_of
 from lightning_mfg.problem.placed import PlacedGame
 
 _POINTS, _MOST_POINTS = {1: 257, 2: 61}, {1: 4097, 2: 257}
@@ -39,10 +39,15 @@ def grid_reference(game: Game, *, points: int | None = None) -> GridReference | 
             horizon.
 
     Raises:
-        InputError: If the game has more dimensions, its crowd does not settle, or the grid cannot resolve it.
+        InputError: If the game has more dimensions or common noise, its crowd does not settle, or the grid cannot resolve it.
     """
     if not isinstance(game, Game):
         raise InputError(f"grid_reference got {game!r}: give it an instance of a Game, such as LQ2(dim=2).")
+    if options_of(game).common_noise_dim:
+        raise InputError(
+            "grid_reference does not support a game with common noise, whose value depends on the whole crowd: "
+            "go without it, or check the same game with common_noise_dim=0."
+        )
     if reasons := extensions(game):
         with torch.inference_mode(False), torch.no_grad(), own_stream(torch.device("cpu"), 7):
             return chain_reference(PlacedGame(game, dtype=torch.float64), points, reasons)
