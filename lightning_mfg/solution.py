@@ -56,9 +56,9 @@ class Solution:
     `control` and `mean` can be differentiated in both, by autograd and by `torch.func`. With no horizon, any
     `t` will do. The crowd is that of the agents who have not left.
 
-    With common noise the crowd is random. Then `value` and `control` need `crowd`, a sample (k, d) of it at the
-    time t, unless that is 0 and there is a horizon; and `mean`, `mass` and `density` are averages over all
-    scenarios. A planner's value is what one more agent costs all together, and its mean is the cost to all.
+    With common noise the crowd is random. Then `value` and `control` need `crowd`, a sample (k, d) of it at
+    the time t, unless that is 0 and there is a horizon; and `mean`, `mass` and `density` are averages over
+    all scenarios. A planner's value is what one more agent adds to the costs of all.
 
     Attributes:
         game: The game that was solved.
@@ -294,8 +294,8 @@ def _moved(
 def _require_no_crowd(crowd: Any) -> None:
     if crowd is not None:
         raise InputError(
-            "crowd was given, but this game has no common noise. Its equilibrium has one crowd, and the solution "
-            "holds in that alone: leave it out."
+            "crowd was given, but this game has no common noise. Its equilibrium has one crowd, and the "
+            "solution holds in that alone: leave it out."
         )
 
 

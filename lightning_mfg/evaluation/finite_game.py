@@ -53,8 +53,8 @@ def finite_game_of(
     """The work of `mfg.finite_game`. The mean-field cost comes from `metrics`, if it is there."""
     if isinstance(solved, ScenarioEquilibrium):
         raise InputError(
-            "finite_game does not support a game with common noise. There solution.simulate(n) is the game of n "
-            "agents in one scenario: average its cost over many calls."
+            "finite_game does not support a game with common noise. There solution.simulate(n) is the game "
+            "of n agents in one scenario: average its cost over many calls."
         )
     given = list(agents) if isinstance(agents, Iterable) else [agents]
     sizes = sorted({require_count("agents", n, 2) for n in given})

@@ -339,7 +339,7 @@ _EXTENDED_SIZES = (
     (512, 256, 256, 2048, 128),
     (math.inf, 64, 64, 256, 64),
 )
-# With common noise: the most continuous components that a row serves, the agents of a scenario, and the batch.
+# With common noise: the most continuous components that a row serves, a scenario's agents, and the batch.
 _SCENARIO_SIZES = ((8, 64, 512), (64, 32, 256), (512, 8, 384), (math.inf, 8, 64))
 ROWS_PER_SCENARIO = 8
 _MOST_EXTENDED, _PER_SECTOR = 4000, 4

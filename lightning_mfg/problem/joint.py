@@ -1,4 +1,4 @@
-"""A game with common noise, as one whose Brownian motions are first the common ones and then an agent's own."""
+"""A game with common noise, as one whose Brownian motions are the common ones and then an agent's own."""
 
 from typing import Any, NamedTuple
 

@@ -49,7 +49,7 @@ def test_each_row_sees_the_crowd_of_its_own_scenario(seed):
 
 
 def rates_of_change(method, society, agents, statistic):
-    """Of a statistic of each crowd, by the step of a residual: its drift, and the size of its common shock."""
+    """Of a statistic of each crowd, by a residual's step: its drift, and the size of its common shock."""
     crowd = society.worlds(method.game.time(0.5), agents)
     step, moved = ScenarioGenerator(method.networks, crowd, 0.02)._stencil
     before, after = statistic(*moved.agents).view(-1, len(agents.z)).tensor_split([1])

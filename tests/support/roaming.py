@@ -92,7 +92,7 @@ class Transition(mfg.Aiyagari):
 
 
 class Shaken(Everything):
-    """Under common noise. A planner has no quantile, and the exit can be closed for a game with no horizon."""
+    """Under common noise. A planner has no quantile, and with no horizon the exit is closed."""
 
     def __init__(self, horizon=1.0, planned=False):
         super().__init__(horizon)

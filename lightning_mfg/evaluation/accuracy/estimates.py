@@ -37,7 +37,7 @@ class Clues(NamedTuple):
         partner_bias: What training's few partners do to the cost, relative to the value's spread.
         step_times_stiffness: The step of training's particles, times the rate at which paths meet or part.
         magnified: The control's error, if the crowd gives most of it back; or else 0.
-        unseen: With common noise, the share of the errors that follows what the networks do not see of the crowd.
+        unseen: With common noise, the share of the residual that follows what the networks do not see.
     """
 
     control_in_learnt_crowd: float

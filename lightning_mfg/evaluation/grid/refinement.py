@@ -39,14 +39,15 @@ def grid_reference(game: Game, *, points: int | None = None) -> GridReference | 
             horizon.
 
     Raises:
-        InputError: If the game has more dimensions or common noise, its crowd does not settle, or the grid cannot resolve it.
+        InputError: If the game has more dimensions or common noise, its crowd does not settle, or the grid
+            cannot resolve it.
     """
     if not isinstance(game, Game):
         raise InputError(f"grid_reference got {game!r}: give it an instance of a Game, such as LQ2(dim=2).")
     if options_of(game).common_noise_dim:
         raise InputError(
-            "grid_reference does not support a game with common noise, whose value depends on the whole crowd: "
-            "go without it, or check the same game with common_noise_dim=0."
+            "grid_reference does not support a game with common noise, whose value depends on the whole "
+            "crowd: go without it, or check the same game with common_noise_dim=0."
         )
     if reasons := extensions(game):
         with torch.inference_mode(False), torch.no_grad(), own_stream(torch.device("cpu"), 7):

@@ -128,7 +128,7 @@ class ScenarioAssessment(ProbedErrors):
         )
 
     def _following(self, steps: Tensor) -> tuple[Society, Tensor]:
-        """The crowd that takes these steps, as far as a regression can hold them; and what it does take."""
+        """The crowd that takes these steps, as far as a regression holds them; and what it does take."""
         probes, networks = self.probes, self.refit(steps)
         networks.chart = self.solved.networks.chart  # So a crowd is summed up once.
         society = self.solved.society.following(policy_of(networks))
@@ -175,7 +175,7 @@ class ScenarioAssessment(ProbedErrors):
         return (torch.linalg.pinv(normal.cpu(), rtol=1e-10, hermitian=True) @ wanted.cpu()).tolist()
 
     def _of_crowd(self) -> tuple[float, bool]:
-        """How far the corrected control moves the scenarios' means and spreads; and whether they spread out."""
+        """How far the corrected control moves the scenarios' means and spreads; and if they spread out."""
         size, steps = self._length(self.probes.u[None]), self.corrected.steps.mean(0)
         share = min(1.0, _TRIAL * size / max(self._length(steps[None]), 1e-300)) or 1.0
         societies = self.solved.society, self._following(share * steps)[0]

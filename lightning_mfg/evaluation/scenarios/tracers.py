@@ -22,7 +22,7 @@ from lightning_mfg.method.scenarios.worlds import Society, Worlds
 
 
 class Traced(NamedTuple):
-    """V − v at each start; and what a planner's tolls came to in each scenario, which is 0 unless agents leave."""
+    """V − v at each start; and each scenario's sum of a planner's tolls, which is 0 unless agents leave."""
 
     excess: Tensor
     revenue: Tensor

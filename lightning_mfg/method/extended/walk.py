@@ -56,7 +56,7 @@ def stride_with(
     luck: Luck,
     draws: Tensor,
 ) -> Stride:
-    """With the glide's luck, and uniform draws (3, n) for the jumps. The second view is that from half way."""
+    """With the glide's luck, and uniform draws (3, n) for the jumps. The second view is from half way."""
     (sees, later), jumps = views, motion.game.options.jump_count > 0
     before = after = torch.zeros_like(draws[0], dtype=torch.bool)
     if jumps and number % 2:  # Gliding and jumping take turns to go first.

@@ -110,8 +110,9 @@ def _network(name: str, game: Game, settings: Settings, own: nn.Module | None, c
     if chart:
         if own is not None:
             raise InputError(
-                f"`{name}_body` is not supported for a game with a domain, jumps, a density, quantiles, common "
-                "noise, a planner or no horizon, whose networks are built to fit those: leave it out."
+                f"`{name}_body` is not supported for a game with a domain, jumps, a density, quantiles, "
+                "common noise, a planner or no horizon, whose networks are built to fit those: "
+                "leave it out."
             )
         return (EmbeddedValue, EmbeddedControl)[index](game, settings, chart)
     if own is None:

@@ -21,7 +21,7 @@ _PAIR_BLOCK = 2**22
 
 
 class Others(NamedTuple):
-    """K agents of each of R tables: times (R, 1), states (R, K, d), and weights (R, K) that sum to the mass."""
+    """K agents of each of R tables: times (R, 1), states (R, K, d), and weights (R, K) of their mass."""
 
     t: Tensor
     z: Tensor

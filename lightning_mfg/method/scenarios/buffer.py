@@ -102,7 +102,7 @@ class ScenarioBuffer(Buffer):
     ) -> None:
         game = self.game
         if self.stationary:
-            # While a run is eased in, its control is that of a large discount, which the crowd must not follow far.
+            # While a run is eased in, its control is that of a large discount: the crowd must wait.
             pace = _HASTE * (1 - self.settings.ease(iteration, True)) ** 2
             self._move(self.times, (pace * self.step).expand(self.count, 1), iteration)
             if (iteration + 1) % BLOCK == 0:

@@ -61,7 +61,7 @@ def start_from(weights: Mapping[str, Tensor], networks: Networks, buffer: Scenar
 
 
 def _aggregates(game: JointGame, networks: Networks, crowd: WeightedCrowd, z: Tensor) -> Tensor:
-    """The components, free of walls, in which all agents start alike and nothing of their own can part them."""
+    """The components, free of walls, in which all agents start alike and nothing can part them."""
     space, scales, t = game.space, networks.scales, game.rand(len(z), 1) * game.horizon
     u = scales.control_centre + scales.control * (game.rand(len(z), game.control_dim) - 0.5)
     u = u if game.control_bounds is None else u.clamp(*game.control_bounds)

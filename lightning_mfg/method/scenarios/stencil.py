@@ -14,14 +14,14 @@ from lightning_mfg.method.scenarios.worlds import Agents, Worlds
 
 
 class Stencil(NamedTuple):
-    """The steps' lengths, (S, 1); and (1 + 2k) × S crowds: before, and after each of k shocks and its mirror."""
+    """The steps' lengths, (S, 1); and (1 + 2k) × S crowds: before, after k shocks, and their mirrors."""
 
     step: Tensor
     worlds: Worlds
 
 
 def stencil_of(crowd: Worlds, noise: Tensor, scale: Tensor, pace: Tensor, share: float) -> Stencil:
-    """`noise`, (k, S × N, q), is that of the agents. A step is that share of the time in which they change."""
+    """`noise`, (k, S × N, q), is that of the agents. A step is that share of their own time."""
     society, (z, weights) = crowd.society, crowd.agents
     game, space, count, rows = society.game, society.space, len(z), weights.numel()
     t, x, u = crowd.per_row(crowd.t, rows), z.flatten(0, 1), crowd.controls()

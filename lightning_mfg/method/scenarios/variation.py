@@ -16,7 +16,7 @@ _MOST_TILTED = 3.0  # In scales.
 
 
 def varied(game: PlacedGame, networks: Networks, agents: Agents, reach: float) -> Agents:
-    """Most crowds are shifted and stretched where no wall forbids it, and elsewhere their weights are tilted."""
+    """Most crowds are shifted and stretched where no wall forbids it, and elsewhere reweighted."""
     chart, space, (z, weights) = networks.chart, game.space, agents
     assert chart is not None and chart.summary is not None
     count, moving, unbounded = len(z), 1 - chart.still, space.low.isinf() & space.high.isinf()
