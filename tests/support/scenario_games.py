@@ -8,6 +8,7 @@ time, and the others for any crowd. Some games have a `planner_reference()` too,
 
 import math
 from functools import partial
+from types import SimpleNamespace
 
 import extended_answers as answers
 import numpy as np
@@ -15,7 +16,7 @@ import torch
 from extended_answers import TAU, Lazy
 from extended_finite import TwoPopulations, draw
 from extended_steady import Steered, apart
-from planner_games import Pairwise, on_line
+from planner_games import Density, Pairwise, on_line
 from quadratic_games import (
     CommonLQ,
     Congestion,
@@ -312,6 +313,40 @@ class Shifted(Pairwise):
         return self.reference(planner=True)
 
 
+class Crowded(Steered):
+    """f = u²/2 + ((x − w)² + m(x)) / 2. The common noise moves the place w, and all agents with it."""
+
+    sigma = 0.5
+
+    def __init__(self):
+        super().__init__(state_dim=2, control_dim=1, common_noise_dim=1)
+
+    def sample_initial(self, n):
+        return torch.nn.functional.pad(0.5 + 0.4 * torch.randn(n, 1), (0, 1))
+
+    def drift(self, t, z, u, population):
+        return torch.nn.functional.pad(u, (0, 1))
+
+    def diffusion(self, t, z, u, population):
+        return z.new_tensor([self.sigma, 0.0]).expand_as(z)
+
+    def common_diffusion(self, t, z, u, population):
+        return 0.4
+
+    def running_cost(self, t, z, u, population):
+        return (u[:, 0] ** 2 + (z[:, 0] - z[:, 1]) ** 2 + population.density(z, [0])) / 2
+
+    def reference(self, planner=False):
+        still = Lazy(on_line, Density, planner)
+        return SimpleNamespace(
+            value=lambda t, z, crowd: still.value(t, z[:, :1] - z[:, 1:]),
+            control=lambda t, z, crowd: still.control(t, z[:, :1] - z[:, 1:]),
+        )
+
+    def planner_reference(self):
+        return self.reference(planner=True)
+
+
 class Kuramoto(Steered):
     """f = u²/2 + 2 E[1 − cos(z − Y)], and the common noise turns all alike."""
 
@@ -414,7 +449,12 @@ class DenseLQAnswer:
         return -z @ P - R @ m
 
 
-ON_PATH = {"Shifted": Shifted, "Kuramoto": Kuramoto, "SteadyKuramoto": partial(Kuramoto, math.inf)}
+ON_PATH = {
+    "Shifted": Shifted,
+    "Crowded": Crowded,
+    "Kuramoto": Kuramoto,
+    "SteadyKuramoto": partial(Kuramoto, math.inf),
+}
 
 GAMES = {
     # Only z − m counts, so a start within ±1/2 is the published start on (0, 1).

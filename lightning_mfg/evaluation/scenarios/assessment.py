@@ -128,7 +128,7 @@ class ScenarioAssessment(ProbedErrors):
         )
 
     def _following(self, steps: Tensor) -> tuple[Society, Tensor]:
-        """The crowd that takes these steps, as far as a regression holds them; and what it does take."""
+        """The crowd that takes these steps, as far as a regression holds them; and what it takes."""
         probes, networks = self.probes, self.refit(steps)
         networks.chart = self.solved.networks.chart  # So a crowd is summed up once.
         society = self.solved.society.following(policy_of(networks))
@@ -137,7 +137,7 @@ class ScenarioAssessment(ProbedErrors):
         return society, change * along
 
     def _corrected(self) -> tuple[Outcome, float]:
-        """The outcome in the equilibrium's crowd, by GMRES on the fixed point; and how much that magnifies."""
+        """The outcome in the equilibrium's crowd, by GMRES on the fixed point; and the feedback's gain."""
         own, size = self.own, self._length(self.probes.u[None])
         trials: list[_Trial] = []
         outcome, way, error = own, own.steps.mean(0), self._length(own.steps)

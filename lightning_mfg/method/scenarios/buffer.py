@@ -136,6 +136,8 @@ class ScenarioBuffer(Buffer):
 
     def _move(self, t: Tensor, h: Tensor, number: int) -> None:
         society, substeps, agents = self.society(), self.settings.substeps, self.agents
+        if not self.stationary:  # Few scenarios are far apart in time, as on many ranks.
+            substeps *= max(1, round(self.steps / self.count))
         for part in range(substeps):
             common, now = (
                 common_luck(self.game, self.count),
