@@ -176,7 +176,8 @@ class Population:
 
     @property
     def _dim(self) -> int:
-        return len(self._options.parts) or self._crowd.mean(self._t[:1]).shape[1]
+        rows = None if self._options.common_noise_dim else 1  # Scenarios go by the rows' places.
+        return len(self._options.parts) or self._crowd.mean(self._t[:rows]).shape[1]
 
     def _view(self, crowd: Crowd, t: Tensor) -> "Population":
         return Population(crowd, t, self._rows, self._options)

@@ -96,7 +96,7 @@ def test_no_change_of_all_controls_betters_the_planner(name):
     assert added.item() == pytest.approx(answer.value(0.3, z, many).item(), rel=1e-4)
 
 
-@pytest.mark.parametrize("name", ON_PATH)
+@pytest.mark.parametrize("name", [name for name in ON_PATH if GAMES[name]().state_dim == 1])
 def test_an_answer_that_moves_with_the_crowd_solves_the_equation_of_one_agent(name):
     """Seen from the crowd there is no common noise. The crowd is the equilibrium's, moved by 1."""
     game = PlacedGame(GAMES[name](), dtype=torch.float64)

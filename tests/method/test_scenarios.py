@@ -81,6 +81,17 @@ def test_the_step_moves_mass_by_the_jumps_and_out_through_an_exit():
     assert float(turned) == pytest.approx(0.5, rel=0.01)
 
 
+def test_a_density_and_a_quantile_are_those_of_the_rows_own_scenario():
+    method, society = society_of(VarianceGame())
+    centres = torch.arange(3.0, dtype=torch.float64)
+    z = (torch.special.ndtri((torch.arange(256) + 0.5) / 256) + centres[:, None])[..., None]
+    t = method.game.time(0.5)
+    seen = method.game.population(society.worlds(t, Agents(z, torch.full_like(z[..., 0], 1 / 256))), t, 3)
+    torch.testing.assert_close(seen.quantile(0.5), centres, rtol=0, atol=0.01)
+    exact = (-(centres**2) / 2).exp() / math.sqrt(2 * math.pi)
+    torch.testing.assert_close(seen.density(0 * centres[:, None]), exact, rtol=0.05, atol=0)
+
+
 def test_one_shock_moves_a_whole_scenario_and_no_other():
     method, society = society_of(game := mfg.SystemicRisk(correlation=0.6))
     placed, h = method.game, method.game.time(0.02).expand(6, 1)
@@ -99,7 +110,7 @@ class Follower(Weather):
 
 @pytest.mark.parametrize(
     ("make", "shared"),
-    [(Weather, [1, 0, 0]), (Follower, [0, 0, 0]), (mfg.KrusellSmith, [0, 0, 1]), (VarianceGame, [0])],
+    [(Weather, [1, 0, 0]), (Follower, [0, 0, 0]), (mfg.KrusellSmith, [0, 0, 1]), (GAMES["Crowded"], [0, 1])],
 )
 def test_an_aggregate_state_is_found_and_stays_the_same_for_all(make, shared):
     train(method := started(make(), max_steps=5))

@@ -99,7 +99,7 @@ class Worlds(WeightedCrowd):
         return self.per_row((self._shares()[..., None] * u).sum(1), len(t))
 
     def pairwise(self, fn: Kernel, z: Tensor, t: Tensor) -> Tensor:
-        count = max(self.partners, _PAIRS * len(self.t) // len(z))
+        count = max(self.partners, _PAIRS * len(self.t) // max(1, len(z)))
         return super(Worlds, self.with_partners(count)).pairwise(fn, z, t)
 
     def sample(self, count: int, centred: bool = False) -> tuple[Tensor, Tensor]:
