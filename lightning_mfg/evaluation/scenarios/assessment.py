@@ -32,6 +32,7 @@ _MOST_ROUNDS, _MOST_GAIN = 3, 10.0
 # The rounds end when what is left is the first share of the error, or the second of the control.
 _SOLVED, _NEGLIGIBLE = 0.2, 1e-3
 _TRIAL = 0.03  # The most that a trial changes the control, as a share of it.
+_SAMPLE = 2000  # The scenarios start as far from their law as so many independent agents would.
 _CHANCE = 3.0  # In standard errors: how far the mean of steady scenarios may move.
 _SPREADING = 1.5  # A steady crowd does not grow wider by this factor in some mixing times.
 
@@ -57,7 +58,7 @@ class ScenarioAssessment(ProbedErrors):
             self.span, 4 * float(solved.move_length) / (1 + bool(self.mixing)), least, most
         )
         count = max(_FEWEST_SCENARIOS, round(_SCENARIOS * self.effort / math.sqrt(1 + game.state_dim / 100)))
-        self.first = solved.starts(count, crowd_size(solved))
+        self.first = _as_sampled(solved.starts(count, crowd_size(solved)))
         self.t = (torch.arange(count, device=game.device)[:, None] + game.rand(count, 1)) * (
             self.span / count
         )
@@ -207,3 +208,9 @@ class ScenarioAssessment(ProbedErrors):
             if self.solved.game.options.absorbs
             else moments
         )
+
+
+def _as_sampled(agents: Agents) -> Agents:
+    z, weights = agents
+    new = weights * (torch.randn_like(weights) * math.sqrt(z.shape[1] / _SAMPLE)).exp()
+    return Agents(z, new * (weights.sum(1, keepdim=True) / new.sum(1, keepdim=True)))

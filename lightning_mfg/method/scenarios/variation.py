@@ -1,7 +1,8 @@
 """Training crowds beside those of the scenarios.
 
 The control follows the value's slope in the crowd wherever an agent can hedge against it, and the residual
-needs that slope in any case. Scenarios alone may leave it free, as when the common noise is weak.
+needs that slope in any case. Scenarios alone may leave it free, as when the common noise is weak. And a
+user's crowd is a sample, in which even the shares of the kinds are a little off.
 """
 
 import torch
@@ -11,12 +12,12 @@ from lightning_mfg.method.scenarios.worlds import Agents
 from lightning_mfg.problem.placed import PlacedGame
 
 _STAY_EVERY = 4
-_SHIFT, _STRETCH, _TILT = 1.5, 0.75, 0.5  # For each unit of the setting `exploration`.
+_SHIFT, _STRETCH, _TILT, _CHANCE = 1.5, 0.75, 0.75, 2.0  # For each unit of the setting `exploration`.
 _MOST_TILTED = 3.0  # In scales.
 
 
 def varied(game: PlacedGame, networks: Networks, agents: Agents, reach: float) -> Agents:
-    """Most crowds are shifted and stretched where no wall forbids it, and elsewhere reweighted."""
+    """Most crowds are shifted and stretched along free lines. They are reweighted along the rest, and by chance."""
     chart, space, (z, weights) = networks.chart, game.space, agents
     assert chart is not None and chart.summary is not None
     count, moving, unbounded = len(z), 1 - chart.still, space.low.isinf() & space.high.isinf()
@@ -29,12 +30,10 @@ def varied(game: PlacedGame, networks: Networks, agents: Agents, reach: float) -
     mean = (z * weights[..., None]).sum(1, keepdim=True) / weights.sum(1)[:, None, None]
     stretches = (_STRETCH * stretches * (space.periods == 0)).expm1()
     z = space.inside(z + _SHIFT * shifts * networks.scales.state + stretches * (z - mean))
-    if not (space.walls or space.discrete or space.circles):
-        return Agents(z, weights)
     x = chart.summary.coordinates(z, networks.scales).clamp(-_MOST_TILTED, _MOST_TILTED)
-    tilted = (moving * (~unbounded | (space.periods > 0)))[chart.summary.owners[: x.shape[2]]]
+    tilted = (1 - moving * unbounded * (space.periods == 0))[chart.summary.owners[: x.shape[2]]]
     way = tilted * game.randn(count, 1, x.shape[2]) / tilted.sum().clamp_min(1).sqrt()
-    new = weights * (_TILT * size * way * x).sum(2).exp()
+    new = weights * (size[..., 0] * (_TILT * (way * x).sum(2) + _CHANCE * game.randn(*weights.shape))).exp()
     mass = weights.sum(1, keepdim=True)
     if space.absorbing:
         mass = mass * (_TILT * size[:, 0] * game.randn(count, 1)).exp()
