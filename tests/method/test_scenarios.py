@@ -120,6 +120,16 @@ def test_an_aggregate_state_is_found_and_stays_the_same_for_all(make, shared):
     assert not any(shared) or column.std() > 0
 
 
+def test_jumps_and_resampling_leave_a_mean_that_they_do_not_move():
+    method, society = society_of(mfg.KrusellSmith())
+    society.units = society.units._replace(glides=False)
+    agents, h = method.buffer.agents, method.game.time(0.3).expand(len(method.buffer.z), 1)
+    end = advance(society, 0 * h, agents, h, common_luck(method.game, len(h)), 0).end
+    before, after = ((z[..., 0] * weights).sum(1) for z, weights in (agents, end))
+    torch.testing.assert_close(after, before)
+    assert not torch.equal(end.z, agents.z)
+
+
 def test_the_buffer_regenerates():
     method = started(GAMES["CommonLQ"](), max_steps=3)
     method.buffer.z += 10

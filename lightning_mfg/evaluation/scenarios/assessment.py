@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.evaluation.accuracy.estimates import Clues
+from lightning_mfg.evaluation.accuracy.norms import upper_mean
 from lightning_mfg.evaluation.estimate import new_seed, own_stream
 from lightning_mfg.evaluation.extended.errors import Outcome, ProbedErrors
 from lightning_mfg.evaluation.extended.excess import steps_for
@@ -31,7 +32,9 @@ _STEPS, _MOST_STEPS = 12, 60
 _MOST_ROUNDS, _MOST_GAIN = 3, 10.0
 # The rounds end when what is left is the first share of the error, or the second of the control.
 _SOLVED, _NEGLIGIBLE = 0.2, 1e-3
-_TRIAL = 0.03  # The most that a trial changes the control, as a share of it.
+# A trial changes the control by at most the first share of it. A smaller error is magnified, up to the second
+# factor, so that its effect stands out from the simulation's noise.
+_TRIAL, _LOUDER = 0.03, 5.0
 _SAMPLE = 2000  # The scenarios start as far from their law as so many independent agents would.
 _CHANCE = 3.0  # In standard errors: how far the mean of steady scenarios may move.
 _SPREADING = 1.5  # A steady crowd does not grow wider by this factor in some mixing times.
@@ -145,7 +148,7 @@ class ScenarioAssessment(ProbedErrors):
         for _ in range(_MOST_ROUNDS if self.effort == 1 else 1):
             if not 0 < (length := self._length(way[None])) < math.inf:
                 break
-            society, change = self._following(way * min(error, _TRIAL * size) / length)
+            society, change = self._following(way * min(_LOUDER * error, _TRIAL * size) / length)
             found = self._outcome(society)
             trials.append(_Trial(change, Outcome(*(a - b for a, b in zip(found, own, strict=True)))))
             amounts = self._amounts(trials)
@@ -177,15 +180,16 @@ class ScenarioAssessment(ProbedErrors):
 
     def _of_crowd(self) -> tuple[float, bool]:
         """How far the corrected control moves the scenarios' means and spreads; and if they spread out."""
-        size, steps = self._length(self.probes.u[None]), self.corrected.steps.mean(0)
-        share = min(1.0, _TRIAL * size / max(self._length(steps[None]), 1e-300)) or 1.0
-        societies = self.solved.society, self._following(share * steps)[0]
-        first, learnt, best = map(
+        size, steps = self._length(self.probes.u[None]), self.corrected.steps
+        share = min(_LOUDER, _TRIAL * size / max(self._length(steps), 1e-300)) or 1.0
+        societies = self.solved.society, *(self._following(share * each)[0] for each in steps)
+        first, learnt, *best = map(
             self._moments, (self.first, *(self._reached(x, tidy=False) for x in societies))
         )
         # The spread over all scenarios, which a steady law keeps.
         before, after = ((x[0].var(0) + x[1].square().mean(0)).sqrt() for x in (first, learnt))
-        gaps = ((best - learnt) / (share * after.clamp_min(0.1))).square().sum(0)
+        # The product of the two replicates' effects is free of their noise.
+        gaps = ((torch.stack(best) - learnt) / (share * after.clamp_min(0.1))).prod(0).sum(0)
         error = gaps.sum(1) if gaps.shape[1] <= _STARTS else gaps.mean(1)
         moved = (learnt[0] - first[0]) / before.clamp_min(0.1)
         drift = (moved.mean(0).abs() - _CHANCE * moved.std(0) / math.sqrt(len(moved))).clamp_min(0)
@@ -193,7 +197,7 @@ class ScenarioAssessment(ProbedErrors):
         unsettled = bool(self.mixing) and bool(
             ((after > _SPREADING * before.clamp_min(0.1)) | (drift > 1)).any()
         )
-        return float(error.mean().sqrt()), unsettled
+        return float(upper_mean(error, torch.ones_like(error)).sqrt()), unsettled
 
     def _moments(self, agents: Agents) -> Tensor:
         """(2, S, coordinates): the means, with the mass, and the spreads."""

@@ -88,7 +88,8 @@ class ExtendedObjective:
                 batch.noise,
                 extra=boundary.extra,
                 guard=guard,
-                fenced=game.options.stationary and not settings.refines,
+                # An agent of a scenario who runs off is never replaced, so there the fence stays.
+                fenced=game.options.stationary and (settings.common or not settings.refines),
             )
             residuals, weights = found.by_noise, 1 / (found.pace * scales.value)
             if generator.chart.traits.edged:  # Next to a jump in the terminal cost a residual has no bound.

@@ -6,14 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.course import FEW_DIMENSIONS
 from lightning_mfg.method.crowd.march import FENCE
 from lightning_mfg.method.crowd.motion import Luck
 from lightning_mfg.method.crowd.resampling import in_order, resampled
 from lightning_mfg.method.crowd.weighted import movable
 from lightning_mfg.method.scenarios.worlds import Agents, Society, Worlds, tallies
 from lightning_mfg.problem.joint import JointGame
+from lightning_mfg.problem.space import Space
 
 _POOL, _POOL_NUMBERS = 32, 2**20  # Initial states drawn for each one that is kept; and the most numbers.
+_MOST_TILT, _ROUNDING = 0.5, 1e-4
 _LEAST_MASS, _LEAST_SURVIVAL = 1e-12, 1e-9
 
 
@@ -114,7 +117,25 @@ def _hop(society: Society, t: Tensor, agents: Agents, h: Tensor, strict: bool) -
 def _thinned(society: Society, z: Tensor, weights: Tensor, size: int) -> Agents:
     total = weights.sum(1, keepdim=True)
     mass = total.clamp_min(_LEAST_MASS) if society.space.absorbing else 1
-    return Agents(*resampled(society.space, z, weights * (mass / total), size))
+    old = Agents(z, weights * (mass / total))
+    new = Agents(*resampled(society.space, *old, size))
+    return _with_means(society.space, new, old) if len(society.space.lines) <= FEW_DIMENSIONS else new
+
+
+def _with_means(space: Space, agents: Agents, wanted: Agents) -> Agents:
+    """Reweighted to each sector's mean along the lines. Left alone, resampling would pass for a common noise."""
+    (z, weights), sectors = agents, space.sector(agents.z)[..., None].expand_as(agents.z)
+
+    def means(agents: Agents, of: Tensor | None = None) -> Tensor:
+        totals = tallies(space, *agents, of)
+        return (totals[..., 1:] / totals[..., :1]).gather(1, sectors)
+
+    gaps = z - (own := means(agents))
+    variances = means(agents, gaps.square())
+    varies = (variances > (_ROUNDING * own).square()) & (space.flows > 0) & (space.periods == 0)
+    tilt = torch.where(varies, (means(wanted) - own) * gaps / variances, 0).sum(2).nan_to_num(0, 0, 0)
+    # One factor for a whole scenario keeps each sector's mass as it is.
+    return Agents(z, weights * (1 + tilt / (tilt.abs().amax(1, keepdim=True) / _MOST_TILT).clamp_min(1)))
 
 
 def _luck(game: JointGame, common: Tensor, size: int, copies: int) -> Luck:
