@@ -14,10 +14,15 @@ from lightning_mfg.evaluation.accuracy.estimates import Clues
 from lightning_mfg.evaluation.accuracy.norms import upper_mean
 from lightning_mfg.evaluation.estimate import new_seed, own_stream
 from lightning_mfg.evaluation.extended.errors import Outcome, ProbedErrors
-from lightning_mfg.evaluation.extended.excess import steps_for
 from lightning_mfg.evaluation.extended.refit import Refit
 from lightning_mfg.evaluation.scenarios.probes import ScenarioProbes
-from lightning_mfg.evaluation.scenarios.sizes import crowd_size, effort_of, mixing_and_span, present_units
+from lightning_mfg.evaluation.scenarios.sizes import (
+    crowd_size,
+    effort_of,
+    mixing_and_span,
+    path_steps,
+    present_units,
+)
 from lightning_mfg.evaluation.scenarios.tracers import trace
 from lightning_mfg.evaluation.scenarios.unseen import unseen_share
 from lightning_mfg.method.crowd.march import Front
@@ -57,9 +62,7 @@ class ScenarioAssessment(ProbedErrors):
         self.units, self.seed = present_units(solved), new_seed()
         self.mixing, self.span = mixing_and_span(solved, self.units)
         least, most = (max(3, round(x * self.effort)) for x in (_STEPS, _MOST_STEPS))
-        self.steps = steps_for(
-            self.span, 4 * float(solved.move_length) / (1 + bool(self.mixing)), least, most
-        )
+        self.steps, self.span = path_steps(solved, self.span, 4, least, most)
         count = max(_FEWEST_SCENARIOS, round(_SCENARIOS * self.effort / math.sqrt(1 + game.state_dim / 100)))
         self.first = _as_sampled(solved.starts(count, crowd_size(solved)))
         self.t = (torch.arange(count, device=game.device)[:, None] + game.rand(count, 1)) * (

@@ -6,10 +6,15 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.evaluation.estimate import own_stream
-from lightning_mfg.evaluation.extended.excess import steps_for
 from lightning_mfg.evaluation.extended.scores import Exact, has_optimal_cost
 from lightning_mfg.evaluation.metrics import MeanWithError, RelativeError
-from lightning_mfg.evaluation.scenarios.sizes import crowd_size, effort_of, mixing_and_span, present_units
+from lightning_mfg.evaluation.scenarios.sizes import (
+    crowd_size,
+    effort_of,
+    mixing_and_span,
+    path_steps,
+    present_units,
+)
 from lightning_mfg.evaluation.scenarios.tracers import trace
 from lightning_mfg.method.crowd.resampling import PER_SECTOR
 from lightning_mfg.method.ranks import Ranks
@@ -18,7 +23,7 @@ from lightning_mfg.method.scenarios.march import first_agents
 from lightning_mfg.method.scenarios.worlds import Agents, Society, Worlds, evenly
 
 # Each of these is a pair: for a score on the way, and for the last one.
-_PATHS, _STEPS = (8, 64), (6, 40)
+_PATHS, _STEPS = (8, 64), (12, 50)
 _SCORED, _LARGE, _LARGE_NUMBERS = (4, 16), (256, 2048), (2**12, 2**15)
 _TRACERS, _TIMES, _POINTS = 16, 10, 256
 
@@ -45,7 +50,7 @@ def scenario_scores(
     cost, above, best = (MeanWithError(sync_on_compute=ranks.size > 1).to(game.device) for _ in range(3))
     with own_stream(game.device, 1, ranks.rank):
         span = mixing_and_span(solved, present_units(solved))[1]
-        steps = steps_for(span, 2 * float(solved.move_length), _STEPS[False], _STEPS[thorough])
+        steps, span = path_steps(solved, span, 2, _STEPS[False], _STEPS[thorough])
         count = max(_PATHS[False], round(_PATHS[thorough] / math.sqrt(1 + game.state_dim / 25)))
         crowd = society.worlds(
             zero, solved.starts(count, crowd_size(solved) if thorough else solved.settings.group_size)
