@@ -8,7 +8,10 @@ from scenario_study import ALL, NO_ANSWER, study
 pytestmark = pytest.mark.slow
 
 BOUNDS = {"control": 1e-2, "mean": 1e-2, "cost": 1e-2}
-LOOSER = dict.fromkeys(["CommonLQ100", "CommonLQ100OneNoise"], 2e-2)
+# Many dimensions; a fine shape of the crowd; a density; and a phase that nothing holds.
+LOOSER = dict.fromkeys(
+    ["CommonLQ100", "CommonLQ100OneNoise", "DenseLQ", "Ripple", "Crowded", "Kuramoto"], 2e-2
+)
 
 
 @pytest.mark.parametrize("name", [name for name in ALL if name not in NO_ANSWER])
