@@ -13,9 +13,10 @@ from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.evaluation.extended.assessment import ExtendedAssessment
 from lightning_mfg.evaluation.scenarios.assessment import ScenarioAssessment
 from lightning_mfg.method.course import DEFAULT_TOLERANCE
-from lightning_mfg.method.equilibrium import Equilibrium, Solved
+from lightning_mfg.method.equilibrium import Solved
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 from lightning_mfg.method.ranks import ALONE, Ranks
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 
 Metrics = Mapping[str, Any]
 
@@ -105,7 +106,7 @@ def judge(solved: Solved, ranks: Ranks = ALONE) -> dict[str, Any]:
     A run that passes, but misses the default tolerance, gets `limited_by_<name>` for its causes.
     """
     device = solved.game.device
-    keys = [check.key for check in (CHECKS + GAPS if isinstance(solved, Equilibrium) else CHECKS)]
+    keys = [check.key for check in (CHECKS if solved.settings.extended else CHECKS + GAPS)]
     tolerance = solved.settings.tolerance
     asked = {"tolerance": tolerance} if tolerance else {}
     aims = _aims(tolerance) if solved.settings.course.cap else CHECKS
@@ -118,7 +119,7 @@ def judge(solved: Solved, ranks: Ranks = ALONE) -> dict[str, Any]:
             return {"converged": False, **dict.fromkeys(keys, math.nan), **asked, "cause_overflow": True}
         assessment = _assessment(solved)
         figures = dict(zip(keys, shared(assessment.figures()), strict=True)) | asked
-        if not isinstance(assessment, Assessment) and assessment.mixing:
+        if isinstance(assessment, ExtendedAssessment | ScenarioAssessment) and assessment.mixing:
             step, mixing, unsettled = shared(
                 [float(solved.move_length), assessment.mixing.time, assessment.unsettled]
             )
@@ -136,11 +137,9 @@ def judge(solved: Solved, ranks: Ranks = ALONE) -> dict[str, Any]:
 
 
 def _assessment(solved: Solved) -> Assessment | ExtendedAssessment | ScenarioAssessment:
-    if isinstance(solved, Equilibrium):
-        return Assessment(solved)
-    return (
-        ExtendedAssessment(solved) if isinstance(solved, ExtendedEquilibrium) else ScenarioAssessment(solved)
-    )
+    if isinstance(solved, ScenarioEquilibrium):
+        return ScenarioAssessment(solved)
+    return ExtendedAssessment(solved) if isinstance(solved, ExtendedEquilibrium) else Assessment(solved)
 
 
 def _aims(tolerance: float | None) -> tuple[Check, ...]:
