@@ -56,6 +56,13 @@ def test_a_run_that_is_held_to_the_mean_fails_and_is_told_why():
     assert "crowd_features" in " ".join(advice(verdict))
 
 
+def test_a_common_noise_that_dwarfs_each_crowd_leaves_the_control_accurate():
+    game = mfg.SystemicRisk(correlation=0.97, half_width=0.3, horizon=3.0)
+    solved = trained(game, max_steps=400)
+    assert solved.networks.chart.summary.zoom > 2
+    assert errors_in_scenarios(Solution(solved), game.reference(), 4, 500)["control"] < 1e-2
+
+
 def test_the_control_cannot_see_the_future_of_the_noise(solution, monkeypatch):
     def scenario(later_shock):
         """The common noise is the same up to half time, and then pushes one way."""

@@ -71,7 +71,7 @@ class Refit:
     def _by_period(self, t: Tensor, z: Tensor, seen: Seen | None = None) -> Tensor:
         """A constant and each feature, times a hat function of the time at each end of a period."""
         features = self.networks.control_net.with_crowd(
-            self.probes.generator.chart(t, z, self.networks.scales, 0.5), seen
+            self.probes.generator.chart(t, z, self.networks.scales, 0.5), self.probes.generator.chart, seen
         )
         features = torch.nn.functional.pad(features, (0, 1), value=1.0)
         places = t * (_PERIODS / self.probes.game.horizon) - torch.arange(_PERIODS + 1, device=t.device)

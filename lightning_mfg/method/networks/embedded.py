@@ -71,8 +71,11 @@ class _Embedded(nn.Module):
         self.edge_in, self.edge_out = (zero_linear(EDGES * FEATURES, size) for size in (width, outputs))
         self.input_size = game.state_dim**-0.5 if chart.few else 1 / game.state_dim
 
-    def with_crowd(self, features: Tensor, seen: Seen | None) -> Tensor:
-        return torch.cat([self.sight(seen, features), features], 1) if self.sight else features
+    def with_crowd(self, features: Tensor, chart: Chart, seen: Seen | None) -> Tensor:
+        if not (self.sight and chart.summary):
+            return features
+        crowd = self.sight(seen, features)
+        return torch.cat([crowd, chart.summary.zoomed(features, crowd)], 1)
 
     def inner(self, t: Tensor, z: Tensor, features: Tensor, chart: Chart) -> tuple[Tensor, Tensor]:
         """The layers' outputs, and the gates."""
@@ -128,7 +131,7 @@ class EmbeddedValue(_Embedded):
         seen: Seen | None = None,
     ) -> Tensor:
         with full_precision(z.device):
-            features = self.with_crowd(chart(t, z, scales, 1.25), seen)
+            features = self.with_crowd(chart(t, z, scales, 1.25), chart, seen)
             inner, gates = self.inner(t, z, features, chart)
             gates, paired, squared, crossed = gates.split(self.parts, 1)
             x = features[:, : squared.shape[1]]
@@ -201,7 +204,7 @@ class EmbeddedControl(_Embedded):
 
     def forward(self, t: Tensor, z: Tensor, scales: Scales, chart: Chart, seen: Seen | None = None) -> Tensor:
         with full_precision(z.device):
-            features = self.with_crowd(chart(t, z, scales, 0.5), seen)
+            features = self.with_crowd(chart(t, z, scales, 0.5), chart, seen)
         inner, gates = self.inner(t, z, features, chart)
         with full_precision(z.device):
             gates, own = gates.chunk(2, 1)

@@ -15,6 +15,7 @@ from lightning_mfg.problem.space import Space
 _MOST_DIRECTIONS = 16
 _WAVES = ((1, 4), (3, 2), (math.inf, 1))  # Up to so many directions, so many waves along each.
 _SPACING = 0.8  # Of the waves, in radians per scale.
+_NARROW, _MOST_ZOOM = 0.5, 6.0  # A crowd whose spread is below the first, in scales, is zoomed to that.
 _LEAST_SPREAD = 0.1  # An entry that hardly varies from one crowd to the next is not blown up beyond this.
 
 
@@ -33,10 +34,13 @@ class Summary(nn.Module):
 
     Attributes:
         shared: 1 for an aggregate state. Each agent's own state holds it, so the summary leaves it out.
+        zoom: Above 1 where each crowd is narrow beside all together, as under a strong common noise. The
+            networks see an agent's distance from the mean so much larger, and train so much nearer to it.
         owners: The component of each mean.
     """
 
     shared: Tensor
+    zoom: Tensor
     centre: Tensor
     spread: Tensor
     directions: Tensor
@@ -69,6 +73,7 @@ class Summary(nn.Module):
         self.many, self.mean_count = len(owners) > FEW_DIMENSIONS, len(self.owners)
         self.size = self.mean_count + count * (1 + 2 * waves) + len(owners) * self.many
         self.register_buffer("shared", torch.zeros(space.dim))
+        self.register_buffer("zoom", torch.ones(space.dim))
         self.register_buffer("centre", torch.zeros(self.size))
         self.register_buffer("spread", torch.ones(self.size))
 
@@ -96,10 +101,23 @@ class Summary(nn.Module):
     def forward(self, z: Tensor, weights: Tensor, scales: Scales) -> Tensor:
         return (self.averages(z, weights, scales) - self.centre) / self.spread
 
+    def zoomed(self, features: Tensor, means: Tensor) -> Tensor:
+        """A chart's features, for rows whose crowds have these standardised means."""
+        count = len(self.lines)
+        x, rest = features.tensor_split([count], 1)
+        gaps = x - torch.addcmul(self.centre[:count], means[:, :count], self.spread[:count])
+        return torch.cat([torch.addcmul(x, gaps, self.zoom[self.lines] - 1), rest], 1)
+
     def follow(self, z: Tensor, weights: Tensor, scales: Scales, ranks: Ranks, rate: float) -> None:
         """Move that share of the way to the centres and spreads of these crowds."""
         found = self.averages(z, weights, scales).nan_to_num(0, 0, 0)
-        centre, square = ranks.mean([found.mean(0), found.square().mean(0)])
+        x, shares = scales.standard(z), (weights / weights.sum(1, keepdim=True))[:, None]
+        within = (shares @ (x - shares @ x).square()).nan_to_num(0, 0, 0).mean((0, 1))
+        centre, square, within = ranks.mean([found.mean(0), found.square().mean(0), within])
+        free = torch.zeros_like(within).index_fill(0, self.lines, 1) * (1 - self.shared)
+        self.zoom.copy_(
+            towards(self.zoom, (free * _NARROW / within.sqrt()).nan_to_num(1).clamp(1, _MOST_ZOOM), rate)
+        )
         self.centre.lerp_(centre, rate)
         self.spread.copy_(towards(self.spread, (square - centre**2).clamp_min(_LEAST_SPREAD**2).sqrt(), rate))
 

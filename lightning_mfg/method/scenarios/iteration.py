@@ -1,5 +1,6 @@
 """The steps of Algorithm 1 for a game with common noise."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -26,6 +27,9 @@ from lightning_mfg.problem.precision import full_precision
 
 _MEASURE_EVERY, _SUMMARY_RATE = 5, 0.06
 _COMMON_WEIGHT = 0.3  # Of what the rows of one scenario have in common.
+# If the terminal cost's spread is so many scales of the value, one scenario in so many is put between these
+# shares of the horizon from its end.
+_STEEP, _LATE_EVERY, _LAYERS = 5.0, 6, (0.1, 0.001)
 _LEVEL_ROWS = (8, 64)  # In each scenario. The level is set roughly now and then, and well at the end.
 
 
@@ -75,12 +79,16 @@ class ScenarioIteration(Iteration):
             if settings.exploration:
                 agents = varied(game, self.networks, agents, settings.exploration)
                 z = members(agents.z, ROWS_PER_SCENARIO).flatten(0, 1)
+            if self.chart.traits.holds_end:
+                t = self._nearer_the_end(t, z, buffer.society().worlds(t, agents))
             crowd = buffer.society().worlds(t, agents)
             t, generator = (
                 crowd.per_row(t, len(z)),
                 ScenarioGenerator(self.networks, crowd, settings.residual_step),
             )
-            z, which = cover(crowd.society, self.chart, crowd, t, z, settings.exploration)
+            near = copy.copy(crowd.society)
+            near.units = near.units._replace(state=near.units.state / self.summary.zoom)
+            z, which = cover(near, self.chart, crowd, t, z, settings.exploration)
             generator.prepare()
         return ScenarioBatch(draw, t, z, generator.noise(len(z)), crowd, which, generator)
 
@@ -105,6 +113,13 @@ class ScenarioIteration(Iteration):
     def _losses(self, batch: Batch, stage: tuple[str, ...]) -> tuple[dict[str, Tensor], list[Tensor]]:
         assert isinstance(batch, ScenarioBatch)
         return self.objective.losses(batch, stage, self.settings.ease(self.iteration, self.buffer.stationary))
+
+    def _nearer_the_end(self, t: Tensor, z: Tensor, crowd: Worlds) -> Tensor:
+        """A terminal cost that dwarfs the value fades within a short time, which few scenarios would be in."""
+        horizon, steep = self.game.horizon, self.game.current_terminal_cost(z, crowd).std()
+        late = horizon * (1 - _LAYERS[0] * (_LAYERS[1] / _LAYERS[0]) ** (t / horizon))
+        chosen = torch.arange(len(t), device=t.device)[:, None] % _LATE_EVERY == self.iteration % _LATE_EVERY
+        return torch.where(chosen & (steep > _STEEP * self.networks.scales.value), late, t)
 
     def _settle(self, rows: int) -> None:
         """Give the level the mean residual over all scenarios."""
