@@ -115,10 +115,10 @@ def test_an_exit_with_no_horizon_is_refused_by_name(options, given):
 
 
 def test_an_equilibrium_passes_as_one_and_fails_as_a_planners_optimum():
-    solved = trained(GAMES["LQ"](), max_steps=300, network="embedded")
+    solved = trained(GAMES["ControlMean"](), max_steps=300, network="embedded")
     assert judge(solved)["converged"]
     solved.networks.planner = True
-    assert judge(solved)["control_error_estimate"] > 0.1
+    assert judge(solved)["control_error_estimate"] > 0.3
 
 
 def test_with_no_effect_on_the_others_the_planner_learns_what_the_game_does():

@@ -115,7 +115,7 @@ class ScenarioIteration(Iteration):
         return self.objective.losses(batch, stage, self.settings.ease(self.iteration, self.buffer.stationary))
 
     def _nearer_the_end(self, t: Tensor, z: Tensor, crowd: Worlds) -> Tensor:
-        """A terminal cost that dwarfs the value fades within a short time, which few scenarios would be in."""
+        """A terminal cost that dwarfs the value fades in a short time, which few scenarios are in."""
         horizon, steep = self.game.horizon, self.game.current_terminal_cost(z, crowd).std()
         late = horizon * (1 - _LAYERS[0] * (_LAYERS[1] / _LAYERS[0]) ** (t / horizon))
         chosen = torch.arange(len(t), device=t.device)[:, None] % _LATE_EVERY == self.iteration % _LATE_EVERY

@@ -123,7 +123,7 @@ def _thinned(society: Society, z: Tensor, weights: Tensor, size: int) -> Agents:
 
 
 def _with_means(space: Space, agents: Agents, wanted: Agents) -> Agents:
-    """Reweighted to each sector's mean along the lines. Left alone, resampling would pass for a common noise."""
+    """Reweighted to each sector's mean along the lines. Else resampling would pass for a common noise."""
     (z, weights), sectors = agents, space.sector(agents.z)[..., None].expand_as(agents.z)
 
     def means(agents: Agents, of: Tensor | None = None) -> Tensor:

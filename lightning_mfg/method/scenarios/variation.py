@@ -17,7 +17,7 @@ _MOST_TILTED = 3.0  # In scales.
 
 
 def varied(game: PlacedGame, networks: Networks, agents: Agents, reach: float) -> Agents:
-    """Most crowds are shifted and stretched along free lines. They are reweighted along the rest, and by chance."""
+    """Most crowds are shifted and stretched along free lines, and else reweighted."""
     chart, space, (z, weights) = networks.chart, game.space, agents
     assert chart is not None and chart.summary is not None
     count, moving, unbounded = len(z), 1 - chart.still, space.low.isinf() & space.high.isinf()
