@@ -58,7 +58,7 @@ def test_a_run_that_is_held_to_the_mean_fails_and_is_told_why():
 
 def test_a_common_noise_that_dwarfs_each_crowd_leaves_the_control_accurate():
     game = mfg.SystemicRisk(correlation=0.97, half_width=0.3, horizon=3.0)
-    solved = trained(game, max_steps=400)
+    solved = trained(game, max_steps=800)
     assert solved.networks.chart.summary.zoom > 2
     assert errors_in_scenarios(Solution(solved), game.reference(), 4, 500)["control"] < 1e-2
 
