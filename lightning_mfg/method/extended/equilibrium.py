@@ -19,7 +19,6 @@ from lightning_mfg.method.planner.tolls import terminal_toll
 from lightning_mfg.problem.population import Crowd
 
 _FEWEST_LEVEL_ROWS = 8
-_AT_END = 1 - 1e-6
 
 
 class ExtendedEquilibrium:
@@ -52,12 +51,7 @@ class ExtendedEquilibrium:
 
     def value(self, t: Tensor, z: Tensor) -> Tensor:
         """In money of its own time."""
-        generator = self.generator
-        v = generator.value(t, z)
-        if not (generator.chart.traits.rough_end or generator.chart.ending):
-            return v
-        end = generator.terminal_cost(z, self.crowd)
-        return torch.where(t[:, 0] >= _AT_END * self.game.horizon, end, v)
+        return self.generator.value_to_the_end(t, z)
 
     def control(self, t: Tensor, z: Tensor) -> Tensor:
         with nullcontext() if EXACT_DERIVATIVES.get() else torch.no_grad():

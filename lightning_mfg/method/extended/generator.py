@@ -22,6 +22,7 @@ from lightning_mfg.problem.tape import Tape
 
 STEP_TIMES_PACE = 0.02  # A `residual_step` of 1 is this share of the time in which things happen to a row.
 _FENCE = (5.0, 7.0)  # In scales: where it begins to hold an agent back, and where it does so fully.
+_AT_END = 1 - 1e-6
 _MOST_EXACT = 4  # With more Brownian motions than this, a residual has noise.
 
 
@@ -107,6 +108,13 @@ class Generator:
         """v, in money of its own time. Where it was fitted to the terminal cost, it only tends to that."""
         v = self.learnt(t, z) + self.level(t, self.kind(z))
         return v + self._kind_rate(z) / self.options.discount if self.by_kind and self.options.discount else v
+
+    def value_to_the_end(self, t: Tensor, z: Tensor) -> Tensor:
+        """v, which at the horizon is the terminal cost itself."""
+        v = self.value(t, z)
+        if not (self.chart.traits.rough_end or self.chart.ending):
+            return v
+        return torch.where(t[:, 0] >= _AT_END * self.game.horizon, self.terminal_cost(z, self.crowd), v)
 
     def kind(self, z: Tensor) -> Tensor:
         """The sector of the discrete components that never change."""

@@ -44,7 +44,7 @@ class ScenarioBuffer(Buffer):
         super().__init__(JointGame(game), settings, ranks)
         self.space, self.stationary = game.space, game.options.stationary
         self.step, self.size = self.space.flows.new_ones(()), settings.group_size
-        self.drawn = max(2, ranks.share(settings.batch_size // ROWS_PER_SCENARIO, 2))
+        self.drawn = ranks.share(settings.batch_size // ROWS_PER_SCENARIO, 2)
         self.count = max(ranks.share(settings.num_particles // self.size), self.drawn, _FEWEST)
         self.batch_size = self.drawn * ROWS_PER_SCENARIO
 

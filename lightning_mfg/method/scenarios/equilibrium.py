@@ -20,7 +20,6 @@ from lightning_mfg.method.scenarios.march import advance, common_luck, first_age
 from lightning_mfg.method.scenarios.worlds import Agents, Policy, Society, Worlds, evenly, policy_of, tallies
 from lightning_mfg.method.streams import own_stream
 
-_AT_END = 1 - 1e-6
 _PARTNERS = 128
 _GONE = 1e-20  # The weight of an agent who has left, so that an empty crowd has finite means.
 _APART = 4  # Steps in which the copies of a training scenario's agent part.
@@ -65,11 +64,7 @@ class ScenarioEquilibrium:
 
     def value(self, t: Tensor, z: Tensor, crowd: Worlds) -> Tensor:
         """In money of its own time."""
-        generator = self.generator(crowd)
-        v = generator.value(t, z)
-        if not (generator.chart.traits.rough_end or generator.chart.ending):
-            return v
-        return torch.where(t[:, 0] >= _AT_END * self.game.horizon, generator.terminal_cost(z, crowd), v)
+        return self.generator(crowd).value_to_the_end(t, z)
 
     def control(self, t: Tensor, z: Tensor, crowd: Worlds) -> Tensor:
         with nullcontext() if EXACT_DERIVATIVES.get() else torch.no_grad():

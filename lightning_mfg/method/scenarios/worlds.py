@@ -32,9 +32,6 @@ class Agents(NamedTuple):
     def rows(self, index: Tensor | slice) -> "Agents":
         return Agents(self.z[index], self.weights[index])
 
-    def repeated(self, times: int) -> "Agents":
-        return Agents(self.z.repeat(times, 1, 1), self.weights.repeat(times, 1))
-
 
 class Society(Motion):
     """How agents move who all follow one policy. `partners` is the fewest that `pairwise` averages over."""
