@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: run test test-slow lint setup
+.PHONY: run test test-thorough test-slow lint setup
 
 # For example: make run CONFIG=configs/target_tracking.yaml ARGS="--trainer.max_steps 500"
 run: $(INSTALLED)
@@ -12,6 +12,9 @@ run: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+test-thorough: $(INSTALLED)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m 'thorough and not slow' $(ARGS)
 
 test-slow: $(INSTALLED)
 	$(BIN)/python -m pytest -m slow $(ARGS)
