@@ -1,11 +1,15 @@
 """What a game asks for in its call of `Game.__init__`, besides its sizes."""
 
 import math
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from lightning_mfg.problem.domain import Discrete, Interval, Part, parts_of
 from lightning_mfg.problem.errors import InputError, require_count, require_number
+
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,16 @@ class Options:
     state_names: tuple[str, ...] = ()
     control_names: tuple[str, ...] = ()
     common_noise_dim: int = 0
+    state_dim: int = 1
+    control_dim: int = 1
+
+    def state_label(self, index: int) -> str:
+        """The game's name for a component of the state; or z₁, z₂, …, or z where it is the only one."""
+        return self.state_names[index] if self.state_names else _symbol("z", index, self.state_dim)
+
+    def control_label(self, index: int) -> str:
+        """The same for the control, with u for z."""
+        return self.control_names[index] if self.control_names else _symbol("u", index, self.control_dim)
 
     @property
     def absorbs(self) -> bool:
@@ -60,17 +74,25 @@ def checked_options(
         _names("state_names", names[0], sizes[0]),
         _names("control_names", names[1], sizes[1]),
         require_count("common_noise_dim", counts[1], 0),
+        *sizes,
     )
+
+
+def _symbol(letter: str, index: int, count: int) -> str:
+    return letter if count == 1 else letter + str(index + 1).translate(_SUBSCRIPTS)
 
 
 def _names(argument: str, names: Any, count: int) -> tuple[str, ...]:
     if names is None:
         return ()
-    listed = [names] if isinstance(names, str) else names
-    if (
-        not isinstance(listed, list | tuple)
-        or len(listed) != count
-        or not all(type(x) is str for x in listed)
-    ):
-        raise InputError(f"{argument} is {names!r:.80}: give a list of {count} strings, one per component.")
-    return tuple(listed)
+    ordered = isinstance(names, Iterable) and not isinstance(names, str | set | frozenset)
+    listed = list(names) if ordered else [names]
+    if len(listed) != count or not all(isinstance(name, str) for name in listed):
+        wanted = "one string" if count == 1 else f"a list of {count} strings, one per component"
+        raise InputError(f"{argument} is {names!r:.80}: give {wanted}.")
+    if not all(name.strip() for name in listed):
+        raise InputError(f"{argument} has an empty name: give each component one, or leave {argument} out.")
+    name, uses = Counter(listed).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"{argument} has {str(name)!r:.80} {uses} times: give each component its own name.")
+    return tuple(map(str, listed))
