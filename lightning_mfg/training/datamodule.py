@@ -43,16 +43,19 @@ class CrowdDataModule(LightningDataModule):
 
     Args:
         game: The module's game.
-        num_particles: Particles M, over all times and ranks. Default: by dimension; paper: 1024000.
-        batch_size: Training points in an iteration, over all ranks. Default: 512 to 64; paper: 102400.
-        buffer: What moves: relay, a group at each time; scattered, the batch; weighted, one front that
-            sweeps through time; or scenarios, whole crowds. Default: relay; paper: scattered; scenarios, and
-            no other, for common noise; else weighted for walls, jumps, densities, no horizon or a planner.
-        group_size: Particles of each time that relay moves in an iteration, those of weighted's front, or
-            those of a scenario. Default: 16 to 2, by dimension; weighted: 1024 to 16; scenarios: 256 to 16.
-        partners: Particles that `pairwise` averages over in training. Default: 32; 128 for relay at d = 1.
-        substeps: Parts into which relay or weighted cuts a particle's step. Default: 1; weighted takes up
-            to 4 if the game's rates need them.
+        num_particles: Particles that represent the crowd, over all times and ranks. Default: by dimension;
+            paper: 1024000.
+        batch_size: Training points in an iteration, over all ranks. Default: 64 to 512, by dimension;
+            paper: 102400.
+        buffer: Which particles move in an iteration. relay moves one group at every time, and scattered
+            moves the batch. Games with walls, jumps, densities, no horizon or a planner always use weighted,
+            and games with common noise always use scenarios. Default: relay; paper: scattered.
+        group_size: Particles that move together: at each time for relay, in all for weighted, and in one
+            scenario with common noise. Default: by dimension.
+        partners: Particles that `pairwise` averages over in training; `expect` uses eight times as many.
+            Default: 32; 128 for relay in one dimension.
+        substeps: Parts into which a particle's step is cut. Raise it for stiff dynamics. The scattered buffer
+            ignores it. Default: 1; weighted takes up to 4 if the game needs them.
     """
 
     buffer: Buffer

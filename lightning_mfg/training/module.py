@@ -52,34 +52,41 @@ class MeanFieldModule(LightningModule):
         recipe: The set of defaults: fast, or paper for the published settings. Default: fast.
         tolerance: Go on until the estimated relative errors are at most this; `max_steps` is then a cap.
             Default: 0.008, unless `max_steps` is given; paper: none.
-        start: The solved run of a neighbouring game, from which a new run starts. Default: none.
-        time_steps: Steps N into which the horizon is cut, or with none, the steps of a sweep of the crowd.
-            Default: 100; 50 with no horizon.
-        network: Kind of networks: structured, plain, shaped or embedded. Default: structured; paper: plain;
-            embedded, and no other, for walls, jumps, densities, no horizon, common noise or a planner.
-        crowd_features: With common noise, the learnt features of the crowd that the networks see besides its
-            means; 0 holds them to the means. Default: 8.
+        start: A solution of the same game with other arguments, as a warm start. Default: none.
+        time_steps: Number of steps into which the horizon is cut. With no horizon, the steps that the
+            particles take between two updates of the crowd. Default: 100; 50 with common noise, and in most
+            games with no horizon.
+        network: Form of the value and control networks: structured, plain, shaped or embedded. Games with
+            walls, jumps, densities, no horizon, common noise or a planner always use embedded. Default:
+            structured; paper: plain.
+        crowd_features: With common noise, the number of learnt features of the crowd that the networks see
+            besides its means. With 0 they see only the means. Default: 8.
         width: Units in a hidden layer. Default: 64; paper: 104 up to d = 2, and 1008 above.
         depth: Hidden layers. Default: 3; paper: 6.
         value_body: Your own module for the value, from rows (t, z) to (n, 1). Default: none.
         control_body: Your own module for the control, from rows (t, z) to (n, m). Default: none.
         test_functions: Number r of test functions in the weak loss. Default: 128; paper: 1200.
-        test_scale: Highest frequency c of the test functions. Default: 10.
-        test_spacing: Their frequencies: even, from 1 to c, or printed, 1 + (j - 1) c. Default: even.
-        residual: Step behind the residual: mirrored or euler. Default: mirrored; paper: euler.
-        residual_step: Length of a mirrored step, in time steps. Default: 0.125; 1 in fp16 and 2 in bf16,
-            but for embedded networks.
+        test_scale: The constant c that sets the frequencies of the test functions. Default: 10.
+        test_spacing: With even, the test functions' frequencies are spread from 1 to c. With printed they
+            follow the paper's formula, 1 + (j - 1) c. Default: even.
+        residual: How the HJB residual is estimated: mirrored averages over a short step and its antithetic
+            twin, and euler uses the particle's own step. Default: mirrored; paper: euler.
+        residual_step: Length of the mirrored step, as a multiple of the time step. Default: 0.125; 1 in fp16
+            and 2 in bf16. With embedded networks it is 0.125 in any precision, or 0.25 with common noise.
         weak_weight: Weight of the weak loss in the value's loss. Default: 0.1; paper: 1.
         pointwise_weight: Weight of the loss on each point's residual. Default: 1; paper: 0.
-        slope_weight: Weight of the loss on the residual's slope in z. Default: 0.5; paper: 0.
-        exploration: How far training points leave the crowd, in its spreads. Default: 0.4; paper: 0.
+        slope_weight: Weight of the loss on the residual's gradient in the state. Default: 0.5; paper: 0.
+        exploration: How far training points are moved off the crowd, in units of the crowd's width.
+            Default: 0.4; paper: 0.
         optimizer: One of soap, adam and rmsprop. Default: soap; paper: rmsprop.
-        learning_rate: Highest rate of the value and the control. Default: 0.025; paper: 0.003 / sqrt(d).
-        test_learning_rate: Highest rate of the test functions. Default: 0.004; paper: 0.03 / sqrt(d).
+        learning_rate: Peak learning rate of the value and the control. Default: 0.025; paper:
+            0.003 / sqrt(d).
+        test_learning_rate: Peak learning rate of the test functions. Default: 0.004; paper: 0.03 / sqrt(d).
         inner_steps: Steps J of the value and the control in an iteration. Default: 1; paper: 2.
         test_steps: Steps K of the test functions in an iteration. Default: 1.
         joint_step: Whether one forward pass serves all three networks. Default: true; paper: false.
-        damping: Multiplies the memory of the crowd's statistics; 0 is none. Default: 1; paper: 0.
+        damping: Agents see a running average of the crowd, and this multiplies its length. Raise it if the
+            crowd oscillates; 0 turns it off. Default: 1; paper: 0.
         grid_reference: Score against a solution on a grid, in one or two dimensions. Default: false.
         report: Draw report.html in the Trainer's `log_dir` after a fit. Default: false.
     """
