@@ -1,6 +1,8 @@
 """What a finished run offers."""
 
 import copy
+import os
+import warnings
 from collections.abc import Callable, Iterable
 from functools import cached_property, partial, wraps
 from pathlib import Path
@@ -12,22 +14,20 @@ from torch import Tensor
 
 from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.method.crowd.weighted import Table, WeightedCrowd
-from lightning_mfg.method.equilibrium import Equilibrium, Solved
-from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
+from lightning_mfg.method.equilibrium import Equilibrium, Solved, moved
 from lightning_mfg.method.extended.walk import members, play, usual_starts
 from lightning_mfg.method.networks.frozen import exact_derivatives, frozen
-from lightning_mfg.method.paths import Paths, rows_at_once, walk
+from lightning_mfg.method.paths import Paths, recorded, rows_at_once
 from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 from lightning_mfg.method.scenarios.worlds import Agents, Worlds
-from lightning_mfg.problem.arguments import as_crowd, as_states, as_times, is_one_time
-from lightning_mfg.problem.derivatives import differentiable, underlying
+from lightning_mfg.problem.arguments import as_crowd, as_starts, as_states, as_times, is_one_time
+from lightning_mfg.problem.derivatives import differentiable, slope_in_state, underlying
 from lightning_mfg.problem.errors import InputError, require_count
 from lightning_mfg.problem.game import Game
-from lightning_mfg.problem.joint import JointGame
+from lightning_mfg.problem.packing import Packed, packed, unpacked
 from lightning_mfg.problem.placed import PLACE, PlacedGame
 from lightning_mfg.problem.population import placed_for_density
 from lightning_mfg.problem.precision import without_tf32
-from lightning_mfg.problem.space import Space
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 _STREAM, _FEWEST_MEMBERS = 11, 4096
 _SLACK = 1e-5  # A state that was rounded to single precision is still inside.
+_REBUILT = ("_frozen", "_copies", "_crowd", "_first_agents")  # A pickle leaves these out.
 _Method = TypeVar("_Method", bound=Callable[..., Tensor])
 
 
@@ -52,13 +53,16 @@ def _follows_caller(method: _Method) -> _Method:
 class Solution:
     """A game's equilibrium, as `solve` and `load` give it.
 
-    `t` is a number or one per row, anywhere in [0, T], and `z` a tensor or an array of shape (n, d). `value`,
-    `control` and `mean` can be differentiated in both, by autograd and by `torch.func`. With no horizon, any
-    `t` will do. The crowd is that of the agents who have not left.
+    In the methods, `t` is a number or one time per row, anywhere in [0, T]; with no horizon, any `t` will do.
+    `z` is a tensor, an array or a list of shape (n, d). `value`, `value_gradient`, `control` and `mean` can
+    be differentiated in both, by autograd and by `torch.func`. The crowd is that of the agents who have not
+    left.
 
-    With common noise the crowd is random. Then `value` and `control` need `crowd`, a sample (k, d) of it at
-    the time t, unless that is 0 and there is a horizon; and `mean`, `mass` and `density` are averages over
-    all scenarios. A planner's value is what one more agent adds to the costs of all.
+    With common noise the crowd is random. Then `value`, `value_gradient` and `control` need `crowd`, a sample
+    (k, d) of it at the time t, unless that is 0 and there is a horizon; and `mean`, `mass` and `density` are
+    averages over all scenarios. A planner's value is what one more agent adds to the costs of all.
+
+    A solution can be pickled, so a pool of processes can return it.
 
     Attributes:
         game: The game that was solved.
@@ -82,13 +86,13 @@ class Solution:
 
         With no horizon, no discount and no exit, it is relative to its mean over the crowd.
         """
-        solved = self._frozen
-        if isinstance(solved, ScenarioEquilibrium):
-            return self._evaluate(partial(solved.value, crowd=self._given(solved, "value", t, crowd)), t, z)
-        _require_no_crowd(crowd)
-        if isinstance(solved, Equilibrium) and solved.game.options.discount:
-            return self._evaluate(lambda t, z: solved.value(t, z) / solved.game.discount_factor(t), t, z)
-        return self._evaluate(solved.value, t, z)
+        return self._evaluate(self._value_function("value", t, crowd), t, z)
+
+    @_follows_caller
+    def value_gradient(self, t: Any, z: Any, crowd: Any = None) -> Tensor:
+        """The value's gradient in the state, or costate, shape (n, d). It is 0 in a discrete component."""
+        value, flows = self._value_function("value_gradient", t, crowd), self._frozen.game.space.flows
+        return self._evaluate(lambda t, z: slope_in_state(value, t, z) * flows, t, z)
 
     @_follows_caller
     def control(self, t: Any, z: Any, crowd: Any = None) -> Tensor:
@@ -151,40 +155,47 @@ class Solution:
 
     @torch.no_grad()
     @without_tf32()
-    def simulate(self, n: int) -> Paths:
-        """n independent agents who follow the control in the equilibrium's crowd. Uses torch's generator.
+    def simulate(self, n: int, start: Any = None) -> Paths:
+        """The paths of n agents who follow the control in the equilibrium's crowd. Uses torch's generator.
 
-        With no horizon they start in the steady crowd, or as newcomers if agents leave, and go on for some
-        mixing times. An agent who has left stays where it did, and `present` is False from then on.
+        With no horizon they go on for some mixing times. An agent who has left stays where it did, and
+        `present` is False from then on.
 
-        With common noise each call draws one scenario, in which the n agents see each other as their crowd.
+        With common noise each call draws one scenario, in which the n agents are each other's crowd. So there
+        `start` sets the crowd too.
+
+        Args:
+            n: The number of agents.
+            start: Their states at time 0: one for all, shape (d,), or one for each, (n, d). By default they
+                are drawn from the initial law, or from the steady crowd if there is no horizon and no exit.
         """
         solved, n = self._equilibrium, require_count("n", n)
-        if isinstance(solved, ScenarioEquilibrium):
-            return play(solved, solved.first_states(n), self.metrics.get("mixing_time"))
-        if not isinstance(solved, Equilibrium):
-            return play(solved, usual_starts(solved, n), self.metrics.get("mixing_time"))
-        game, steps = solved.game, solved.settings.time_steps
-        t = self._placed(torch.linspace(0, game.horizon, steps + 1, dtype=torch.float64))
-        paths = Paths(
-            t,
-            t.new_empty(steps + 1, n, game.state_dim),
-            t.new_empty(steps, n, game.control_dim),
-            t.new_zeros(n),
-        )
-        size = rows_at_once(game.state_dim)
-        for z, u, cost in zip(
-            paths.z.split(size, 1), paths.u.split(size, 1), paths.cost.split(size), strict=True
-        ):
-            z[0] = game.sample_initial(len(cost))
-            for time_index, (step, spent) in enumerate(walk(game, solved.control, solved.crowd, z[0], steps)):
-                z[time_index + 1], u[time_index] = (
-                    step.end,
-                    solved.control(t[time_index].view(1, 1), z[time_index]),
-                )
-                cost += spent
-            cost += game.terminal_cost(z[-1], solved.crowd)
-        return paths
+        starts = None if start is None else self._starts(start, n)
+        if isinstance(solved, Equilibrium):
+            return recorded(solved.game, solved.control, solved.crowd, solved.settings.time_steps, n, starts)
+        if starts is None:
+            starts = (
+                solved.first_states(n) if isinstance(solved, ScenarioEquilibrium) else usual_starts(solved, n)
+            )
+        return play(solved, starts, self.metrics.get("mixing_time"))
+
+    def export(self, path: str | os.PathLike[str]) -> Path:
+        """Write the control to a file that runs without this package, and give its path.
+
+        The file holds a function of `t`, shape (n, 1), and `z`, shape (n, d), for any n. It gives the
+        controls, (n, m). With common noise it has a third argument, `crowd`, of shape (k, d) for any k.
+
+        Args:
+            path: Ending in `.pt2`, for `torch.export.load`, or in `.onnx`, for onnxruntime. The first is in
+                the solution's precision, and the second in single precision.
+
+        Raises:
+            InputError: The path is not usable, or the control includes code of yours that cannot be traced.
+            ImportError: The packages onnx and onnxscript are needed, and are not installed.
+        """
+        from lightning_mfg.method.export.control import export_control
+
+        return export_control(self._equilibrium, path)
 
     def exploitability(self, *, seed: int = 0, max_steps: int | None = None) -> "Estimate":
         """What one agent gains by leaving this control, in the crowd that it makes: a lower bound."""
@@ -202,6 +213,37 @@ class Solution:
         shown = [f"{key}={self.metrics[key]!r}" for key in ("converged", "cost") if key in self.metrics]
         return f"Solution({', '.join([type(self.game).__name__, *self._caveats, *shown])})"
 
+    def __getstate__(self) -> Packed:
+        return packed({name: x for name, x in vars(self).items() if name not in _REBUILT})
+
+    def __setstate__(self, state: Packed) -> None:
+        with torch.inference_mode(False):
+            kept = unpacked(state)
+        Solution.__init__(self, kept["_equilibrium"])
+        vars(self).update(kept)
+
+    def _value_function(self, name: str, t: Any, crowd: Any) -> Callable[[Tensor, Tensor], Tensor]:
+        solved = self._frozen
+        if isinstance(solved, ScenarioEquilibrium):
+            return partial(solved.value, crowd=self._given(solved, name, t, crowd))
+        _require_no_crowd(crowd)
+        if isinstance(solved, Equilibrium) and solved.game.options.discount:
+            return lambda t, z: solved.value(t, z) / solved.game.discount_factor(t)
+        return solved.value
+
+    def _starts(self, start: Any, n: int) -> Tensor:
+        game = self._equilibrium.game
+        z = self._placed(as_starts(start, game.state_dim, n))
+        _require_inside(game, z, "start")
+        if game.options.common_noise_dim and len(z) == 1:
+            warnings.warn(
+                "With common noise the simulated agents are each other's crowd, so this starts the whole "
+                "crowd at one state. To follow a few agents from there in the usual crowd, take "
+                "start = simulate(n).z[0], and set a few of its rows.",
+                stacklevel=5,  # Past the decorators of `simulate`.
+            )
+        return game.space.nearest(z).repeat(n // len(z), 1)
+
     def _for_caller(self) -> "Solution":
         place, solved = PLACE.get(), self._equilibrium
         if isinstance(solved, Equilibrium) or place in (None, (solved.game.device, solved.game.dtype)):
@@ -209,12 +251,12 @@ class Solution:
         assert place is not None
         if place not in self._copies:
             with torch._C.DisableTorchFunction(), torch.inference_mode(False):
-                self._copies[place] = Solution(_moved(solved, *place))
+                self._copies[place] = Solution(moved(solved, *place))
         return self._copies[place]
 
     def _given(self, solved: ScenarioEquilibrium, name: str, t: Any, crowd: Any) -> Worlds:
         """Those of the sample who are on an absorbing wall have left. No gradient flows into it."""
-        game, space = solved.game, solved.game.space
+        game = solved.game
         if crowd is None:
             if game.options.stationary or underlying(as_times(t, self.game.horizon).detach()).any():
                 raise InputError(
@@ -225,10 +267,8 @@ class Solution:
             return solved.ready(solved.society.worlds(game.time(0), self._first_agents))
         z = self._placed(as_crowd(crowd, game.state_dim)).detach()
         if game.options.parts and z.is_cpu:
-            _require_inside(space, z, "crowd")
-        z = space.nearest(z)
-        present = (space.absorbing.distances(z) > 0).all(1) if space.absorbing else torch.ones_like(z[:, 0])
-        return solved.ready(solved.crowd_of(z, present))
+            _require_inside(game, z, "crowd")
+        return solved.ready(solved.crowd_of_sample(z))
 
     @cached_property
     def _first_agents(self) -> Agents:
@@ -242,7 +282,7 @@ class Solution:
     def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, z: Any) -> Tensor:
         states, game = self._placed(as_states(z, self.game.state_dim)), self._equilibrium.game
         if game.options.parts and states.is_cpu:  # On a GPU, looking would wait for the device.
-            _require_inside(game.space, states)
+            _require_inside(game, states)
         result = self._in_parts(
             lambda t, z: function(t, game.space.nearest(z) if game.options.parts else z), t, states
         )
@@ -276,21 +316,6 @@ class Solution:
         return WeightedCrowd(space, solved.game.horizon, Table(z, weights, tallies), 1, stratified=False)
 
 
-def _moved(
-    solved: ExtendedEquilibrium | ScenarioEquilibrium, device: torch.device, dtype: torch.dtype
-) -> Solved:
-    moved, crowd, game = copy.copy(solved), solved.crowd, PlacedGame(solved.game.original, device, dtype)
-    if isinstance(moved, ScenarioEquilibrium):
-        moved.game, moved.census = JointGame(game), moved.census.to(device)
-        moved.agents = Agents(*(x.to(device, dtype) for x in moved.agents))
-    else:
-        moved.game = game
-    moved.networks = copy.deepcopy(solved.networks).to(device, dtype)
-    table = Table(*(x.to(device, dtype) for x in crowd.table))
-    moved.crowd = WeightedCrowd(moved.game.space, crowd.horizon, table, crowd.partners)
-    return moved
-
-
 def _require_no_crowd(crowd: Any) -> None:
     if crowd is not None:
         raise InputError(
@@ -299,11 +324,12 @@ def _require_no_crowd(crowd: Any) -> None:
         )
 
 
-def _require_inside(space: Space, z: Tensor, name: str = "z") -> None:
-    given = underlying(z.detach())
+def _require_inside(game: PlacedGame, z: Tensor, name: str = "z") -> None:
+    given, space = underlying(z.detach()), game.space
     given = given if given.shape[-1] == space.dim else given.movedim(-2, -1)
     for *row, column in (space.outside(given, _SLACK) & given.isfinite()).nonzero()[:1].tolist():
+        named = f" ({game.options.state_label(column)})" if game.options.state_names else ""
         raise InputError(
-            f"{name} has {given[(*row, column)]:g} in component {column}, which is outside the game's domain "
-            f"there, {space.parts[column]}: give states inside it."
+            f"{name} has {given[(*row, column)]:g} in component {column}{named}, which is outside the game's "
+            f"domain there, {space.parts[column]}: give states inside it."
         )

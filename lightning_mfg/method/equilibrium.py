@@ -1,5 +1,6 @@
 """What a run has learnt, held still: its networks and its crowd."""
 
+import copy
 from contextlib import nullcontext
 
 import torch
@@ -7,12 +8,16 @@ from torch import Tensor
 
 from lightning_mfg.method.crowd.buffer import Buffer, ParticleBuffer
 from lightning_mfg.method.crowd.statistics import EXPECT_FACTOR, TabulatedCrowd
+from lightning_mfg.method.crowd.weighted import Table, WeightedCrowd
 from lightning_mfg.method.crowd.weighted_buffer import WeightedBuffer
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 from lightning_mfg.method.networks.frozen import EXACT_DERIVATIVES
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.scenarios.buffer import ScenarioBuffer
 from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
+from lightning_mfg.method.scenarios.worlds import Agents
+from lightning_mfg.problem.joint import JointGame
+from lightning_mfg.problem.placed import PlacedGame
 
 
 def equilibrium_of(networks: Networks, buffer: Buffer) -> "Solved":
@@ -50,3 +55,20 @@ class Equilibrium:
 
 
 Solved = Equilibrium | ExtendedEquilibrium | ScenarioEquilibrium
+
+
+def moved(solved: Solved, device: torch.device, dtype: torch.dtype, with_crowd: bool = True) -> Solved:
+    """A copy on that device and in that precision. Without its crowd it serves for the control alone."""
+    result, game = copy.copy(solved), PlacedGame(solved.game.original, device, dtype)
+    result.networks = copy.deepcopy(solved.networks).to(device, dtype)
+    if isinstance(result, ScenarioEquilibrium):
+        result.game, result.census = JointGame(game), result.census.to(device)
+        result.agents = Agents(*(x.to(device, dtype) for x in result.agents))
+    else:
+        result.game = game
+    if isinstance(result, ExtendedEquilibrium) or (isinstance(result, ScenarioEquilibrium) and with_crowd):
+        crowd = solved.crowd
+        assert isinstance(crowd, WeightedCrowd)
+        table = Table(*(x.to(device, dtype) for x in crowd.table))
+        result.crowd = WeightedCrowd(result.game.space, crowd.horizon, table, crowd.partners)
+    return result

@@ -1,7 +1,8 @@
 """Whole paths of one agent in a given crowd. Training never needs them; judging its result does."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -9,17 +10,29 @@ from torch import Tensor
 from lightning_mfg.method.crowd.random_map import Control, Step, midpoint_step
 from lightning_mfg.method.crowd.sampling import signs
 from lightning_mfg.method.residuals import Value
+from lightning_mfg.problem.extras import require_extra
+from lightning_mfg.problem.options import Options
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
+
+if TYPE_CHECKING:
+    import xarray
 
 _CHUNK_NUMBERS = 2**20
 
 
 @dataclass(frozen=True)
 class Paths:
-    """Simulated paths: `t` (steps + 1,), `z` (steps + 1, n, d), `u` (steps, n, m) and `cost` (n,).
+    """The paths of n agents, as `Solution.simulate` gives them.
 
-    `present`, (steps + 1, n), tells who has not left. It is None unless the game is extended.
+    Attributes:
+        t: The times, shape (steps + 1,).
+        z: The states, shape (steps + 1, n, d).
+        u: The controls, shape (steps, n, m). There is none at the last time.
+        cost: What each agent paid in all, discounted to time 0, shape (n,). With no horizon, no discount
+            and no exit it is the average per unit of time.
+        present: Who has not left, shape (steps + 1, n). It is None in a game that has a horizon and none of
+            a domain, jumps, a density, quantiles, common noise and a planner.
     """
 
     t: Tensor
@@ -27,6 +40,35 @@ class Paths:
     u: Tensor
     cost: Tensor
     present: Tensor | None = None
+    _options: Options | None = field(default=None, repr=False, compare=False)
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The paths with labelled axes: `time`, `agent`, `state` and `control`.
+
+        The last two are labelled with the game's `state_names` and `control_names`. The variables are `z`,
+        `u`, `cost` and, where the paths have it, `present`. At the last time `u` is NaN.
+
+        Raises:
+            ImportError: xarray is not installed.
+        """
+        _, agents, states = self.z.shape
+        options = self._options or Options(state_dim=states, control_dim=self.u.shape[2])
+        variables = {
+            "z": (("time", "agent", "state"), self.z),
+            "u": (("time", "agent", "control"), torch.cat([self.u, torch.full_like(self.u[:1], torch.nan)])),
+            "cost": (("agent",), self.cost),
+        }
+        if self.present is not None:
+            variables["present"] = ("time", "agent"), self.present
+        return require_extra("xarray", "to_xarray").Dataset(
+            {name: (axes, x.numpy(force=True)) for name, (axes, x) in variables.items()},
+            {
+                "time": self.t.numpy(force=True),
+                "agent": range(agents),
+                "state": [options.state_label(i) for i in range(states)],
+                "control": [options.control_label(i) for i in range(self.u.shape[2])],
+            },
+        )
 
 
 def rows_at_once(dim: int) -> int:
@@ -56,6 +98,23 @@ def walk(
         step = scheme(game, control, crowd, game.time(time_index * h), z, noise, h)
         yield step, h * game.running_cost(step.t, step.z, step.u, crowd)
         z = step.end
+
+
+def recorded(
+    game: PlacedGame, control: Control, crowd: Crowd, steps: int, n: int, starts: Tensor | None
+) -> Paths:
+    """The paths of n agents from these states, or from the initial law."""
+    t = torch.linspace(0, game.horizon, steps + 1, dtype=torch.float64).to(game.device, game.dtype)
+    states, controls = t.new_empty(steps + 1, n, game.state_dim), t.new_empty(steps, n, game.control_dim)
+    costs, size = t.new_zeros(n), rows_at_once(game.state_dim)
+    for rows in (slice(first, first + size) for first in range(0, n, size)):
+        z, u, cost = states[:, rows], controls[:, rows], costs[rows]
+        z[0] = game.sample_initial(len(cost)) if starts is None else starts[rows]
+        for index, (step, spent) in enumerate(walk(game, control, crowd, z[0], steps)):
+            z[index + 1], u[index] = step.end, control(t[index].view(1, 1), z[index])
+            cost += spent
+        cost += game.terminal_cost(z[-1], crowd)
+    return Paths(t, states, controls, costs, None, game.options)
 
 
 @torch.no_grad()

@@ -36,6 +36,19 @@ def as_states(z: Any, dim: int) -> Tensor:
     return states if states.is_floating_point() else states.to(torch.get_default_dtype())
 
 
+def as_starts(start: Any, dim: int, n: int) -> Tensor:
+    """Where n agents start: one state for all, (1, d), or one for each, (n, d)."""
+    states = _as_tensor("start", start).detach()
+    if states.shape not in [(dim,), (1, dim), (n, dim), *[(), (n,)] * (dim == 1)]:
+        raise InputError(
+            f"start has shape {tuple(states.shape)}: give one state for all agents, ({dim},), or one for "
+            f"each, ({n}, {dim})."
+        )
+    if not states.isfinite().all():
+        raise InputError("start has a state that is not finite: give numbers.")
+    return states.reshape(-1, dim)
+
+
 def as_crowd(crowd: Any, dim: int) -> Tensor:
     """A sample of states, (k, d). It may be flat where d = 1."""
     states = _as_tensor("crowd", crowd)

@@ -1,12 +1,15 @@
 """Results that autograd can differentiate in their inputs, and that can still be used like plain ones."""
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
 
 _READERS = {"numpy", "__array__", "__float__", "__reduce_ex__", "__dlpack__"}
+# Set while operations are recorded for other inputs, when no branch may depend on a tensor's numbers.
+TRACED = ContextVar("traced", default=False)
 
 
 def in_transform() -> bool:
@@ -75,6 +78,17 @@ class _Recomputed(torch.autograd.Function):
             else map(torch.zeros_like, wanted)
         )
         return None, *(next(found) if x.requires_grad else None for x in ctx.inputs)
+
+
+def slope_in_state(function: Callable[[Tensor, Tensor], Tensor], t: Tensor, z: Tensor) -> Tensor:
+    """Each row's gradient in z of `function(t, z)`, which has a gradient itself where an input asks."""
+    if in_transform():
+        return torch.func.grad(lambda x: function(t, x).sum())(z)
+    again = torch.is_grad_enabled() and (t.requires_grad or z.requires_grad)
+    with torch.inference_mode(False), torch.enable_grad():
+        x = z if again and z.requires_grad else z.detach().clone().requires_grad_()
+        total = function(t if again else t.detach().clone(), x).sum()
+        return torch.autograd.grad(total, x, create_graph=again, materialize_grads=True)[0]
 
 
 def with_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.method.crowd.units import Units
-from lightning_mfg.problem.derivatives import in_transform
+from lightning_mfg.problem.derivatives import TRACED, in_transform
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
@@ -40,7 +40,7 @@ def project(game: PlacedGame, crowd: Crowd, t: Tensor, z: Tensor, u: Tensor, uni
     normal = way = torch.zeros_like(u)
     for _ in range(min(_MOST_PASSES, _PASSES_PER_WALL * len(walls.columns))):
         (excess, size), slope_of = _with_slope(lambda x: _excess(game, crowd, t, z, x, units), u)
-        if u.is_cpu and not in_transform() and not (excess > _MET * size).any():
+        if u.is_cpu and not (in_transform() or TRACED.get()) and not (excess > _MET * size).any():
             break  # On a CPU, reading costs no wait.
         slope = -slope_of().nan_to_num(0, 0, 0)
         if game.control_bounds is not None:

@@ -147,6 +147,5 @@ def play(
         last = value(t, z) if options.stationary else game.current_terminal_cost(z, seen(z))
         cost += torch.where(present, last * game.discount_factor(t), 0)
     times = torch.linspace(0, records * each * h, records + 1, dtype=torch.float64).to(z)
-    return Paths(
-        times, torch.stack([*states, z]), torch.stack(controls), cost, torch.stack([*presence, present])
-    )
+    z, present = torch.stack([*states, z]), torch.stack([*presence, present])
+    return Paths(times, z, torch.stack(controls), cost, present, options)

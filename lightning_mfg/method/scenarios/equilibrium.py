@@ -75,6 +75,11 @@ class ScenarioEquilibrium:
         weights = present.to(z).clamp_min(_GONE) / len(z)
         return self.society.worlds(self.game.time(0), Agents(z[None], weights[None]))
 
+    def crowd_of_sample(self, z: Tensor) -> Worlds:
+        """The same, where those who are on an absorbing wall have left."""
+        z, walls = self.game.space.nearest(z), self.game.space.absorbing
+        return self.crowd_of(z, (walls.distances(z) > 0).all(1) if walls else torch.ones_like(z[:, 0]))
+
     def ready(self, crowd: Worlds) -> Worlds:
         """With all that the value needs of it, some of which could not be made within torch.func."""
         crowd.summaries(self.networks)

@@ -1,0 +1,1 @@
+"""The control as a file that runs without this package."""
