@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: run test test-thorough test-slow lint setup
+.PHONY: run test test-thorough test-slow lint docs gallery setup
 
 # For example: make run CONFIG=configs/target_tracking.yaml ARGS="--trainer.max_steps 500"
 run: $(INSTALLED)
@@ -23,6 +23,15 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy lightning_mfg
+
+# Builds the documentation into site/. A broken link, anchor or formula fails the build.
+docs: $(INSTALLED)
+	$(BIN)/python -m mkdocs build --strict $(ARGS)
+	@echo "Open site/index.html in a browser."
+
+# Solves every game of the gallery, and records its figure and result. One page: make gallery ARGS=kuramoto
+gallery: $(INSTALLED)
+	$(BIN)/python docs/gallery/run.py $(ARGS)
 
 setup: $(INSTALLED)
 

@@ -1,4 +1,8 @@
-"""A solver for high-dimensional mean-field games."""
+"""A solver for high-dimensional mean-field games.
+
+State a game as a subclass of `Game`, or take a built-in one such as `LQ2`. `solve(game)` gives a `Solution`,
+with the control, the value and the crowd, and `solution.metrics["converged"]` says whether to trust it.
+"""
 
 # Each name is imported when it is first used: torch takes seconds, and Lightning as many again.
 from importlib import import_module

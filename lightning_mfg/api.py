@@ -63,25 +63,30 @@ def solve(
     """Find the game's equilibrium or its planner's optimum, as `lightning-mfg fit` does, and write the run.
 
     Args:
-        game: The game.
-        seed: The same seed gives the same result.
-        max_steps: Exactly so many policy iterations; with a `tolerance`, at most so many.
+        game: An instance of a subclass of `Game`.
+        seed: On a CPU, the same seed and number of threads give the same result.
+        max_steps: The number of policy iterations to take. With a `tolerance`, it is the most to take.
         recipe: "fast", or "paper" for the published settings.
         log_dir: The run's folder is `<log_dir>/<game>/version_<n>`.
-        ckpt_path: A checkpoint or run folder to go on from, or "last" for the game's newest run with this
-            objective. What is not given stays as it was there.
+        ckpt_path: A checkpoint or run folder to resume, or "last" for the game's newest run with this
+            objective. A setting that you do not give stays as it was in that run.
         model: Keys of a config's `model` section, such as `{"width": 128}`.
         data: Keys of its `data` section, such as `{"batch_size": 1024}`.
         trainer: Keys of its `trainer` section, such as `{"precision": "64-true"}`.
         tolerance: Go on until the estimated relative errors are at most this. If they are not, the verdict
             fails. With neither this nor `max_steps`, the run aims at 0.008.
-        start: The solution of the same game with other arguments, or its run's folder, to start from.
+        start: A warm start: the solution of the same game with other arguments, or its run's folder.
         objective: "game" for the equilibrium, or "planner" for the control that is best for all together.
         crowd_features: With common noise, how many features of the crowd the networks learn, besides its
-            means. The default is 8, and 0 holds them to the means.
+            means. The default is 8. With 0 they see the means alone.
+
+    Returns:
+        The solution, on the CPU. It is returned even if it fails its verdict, so read its
+            `metrics["converged"]`.
 
     Raises:
-        InputError: A setting, the game or the checkpoint is not usable, or the game has changed since it.
+        InputError: A setting, the game or the checkpoint is not usable, or the game has been edited since
+            the checkpoint was written.
         FitError: A number turned non-finite, or a file could not be written.
     """
     arguments = dict(locals())
@@ -96,21 +101,24 @@ def solve(
 
 
 def sweep(make_game: Callable[[Any], Game], values: Iterable[Any], **solve_arguments: Any) -> "Sweep":
-    """Solve `make_game(value)` for each value, each from the solution before it.
+    """Solve `make_game(value)` for each value, starting each run from the solution before it.
 
-    The result has `.solutions`, `.table()` and `.plot()`. A run that fails leaves None among the solutions
-    and its error in the table, and the sweep goes on. After a stop, the same call goes on from the runs that
-    it has. The runs' own reports are drawn only with `model={"report": True}`.
+    A run that raises an error leaves None among the solutions and its message in the table, and the sweep
+    goes on. If a sweep is interrupted, the same call resumes it and keeps the finished runs. The runs' own
+    reports are drawn only with `model={"report": True}`.
 
     Args:
         make_game: Gives the game for one value. The name of its parameter heads the table's first column.
-        values: The argument's values. Neighbours in this order should be near each other.
-        solve_arguments: Those of `solve`, for every run. A `start` serves the first.
+        values: The values to solve for. Order them so that each is near the one before.
+        **solve_arguments: Arguments of `solve`, for every run. A `start` applies to the first run alone.
+
+    Returns:
+        The runs, with `.solutions`, `.table()` and `.plot()`.
     """
     from lightning_mfg.runs.options import Request
     from lightning_mfg.runs.sweep import run_sweep
 
-    if not callable(make_game):
+    if not callable(make_game) or isinstance(make_game, Game):  # A game that is a module can be called.
         raise InputError(
             f"make_game is {make_game!r}: give a function, as in lambda x: mfg.LQ2(volatility=x)."
         )
@@ -129,15 +137,19 @@ def sweep(make_game: Callable[[Any], Game], values: Iterable[Any], **solve_argum
 
 
 def price_of_anarchy(game: Game, **solve_arguments: Any) -> "Anarchy":
-    """Solve the game and its planner's problem, and compare their costs to all.
+    """Solve the game and its planner's problem, and compare the mean cost of an agent in the two.
 
-    The result has `.value`, the ratio of the two, and `.gap`, their difference, with their `.error` and
-    `.gap_error`; the solutions `.game` and `.planner`; `.converged`; and `.plot()`. Print it for a summary.
-    The same call again goes on from the runs that it has.
+    The same call again loads the runs that are finished, and resumes one that is not.
 
     Args:
         game: The game.
-        solve_arguments: Those of `solve`, for both runs. A `start` or a grid serves the game's alone.
+        **solve_arguments: Arguments of `solve`, for both runs. A `start` or a grid reference applies to the
+            game's run alone.
+
+    Returns:
+        The comparison. Its `.value` is the ratio of the costs and its `.gap` their difference, with the
+            errors `.error` and `.gap_error`. It also has the solutions `.game` and `.planner`, `.converged`
+            and `.plot()`. Print it for a summary.
     """
     from lightning_mfg.runs.anarchy import run_anarchy
     from lightning_mfg.runs.options import Request, in_flags
@@ -198,8 +210,9 @@ def load(
 
     Args:
         path: A run's folder, or a checkpoint.
-        game: The game as it was solved, where it is not built in.
-        value_body: A module like the run's own, if it had one. A copy of it takes the weights.
+        game: The game as it was solved. It may be left out if it is built in.
+        value_body: If the run had your own network for the value, a module with the same layers. A copy of
+            it takes the weights.
         control_body: The same for the control.
     """
     from lightning_mfg.method.networks.own_body import checked_bodies
@@ -221,7 +234,16 @@ def finite_game(
     """Simulate games of N agents who all follow the solution's control, for each N in `agents`.
 
     An agent's `population` is the N − 1 others. It leaves the agent out, as the mean-field game does: there
-    nobody moves the crowd that they see, or meets themself in a kernel. With `count_self` it is all N.
+    nobody moves the crowd that they see, or meets themself in a kernel.
+
+    Args:
+        solution: The solution of a game with no common noise.
+        agents: The numbers N to simulate, each from 2 to 4,096.
+        seed: Seeds the simulations.
+        count_self: Whether an agent's `population` is all N agents, itself included.
+
+    Returns:
+        An agent's cost for each N, and how far it is above the mean-field cost. Print it for a table.
     """
     from lightning_mfg.evaluation.finite_game import finite_game_of
 

@@ -38,8 +38,8 @@ class CrowdDataModule(LightningDataModule):
     """Owns the buffer of particles that stands for the crowd. Each rank holds a shard of it.
 
     Every iteration gets a batch from the buffer, and the buffer is refreshed after the iteration's steps. An
-    epoch is the stretch between two scores: the Trainer's `val_check_interval`; or else 250 iterations in a
-    run to a tolerance, and an eighth of any other.
+    epoch is the stretch between two validations, and the Trainer's `val_check_interval` sets its length. By
+    default it has 250 iterations in a run to a tolerance, and is an eighth of any other run.
 
     Args:
         game: The module's game.

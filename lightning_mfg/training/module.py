@@ -39,11 +39,11 @@ from lightning_mfg.training.scaling import one_scaler_update, scaler_of
 
 
 class MeanFieldModule(LightningModule):
-    """Finds a game's equilibrium: descent on the value θ and the control α, ascent on the test functions η.
+    """Finds a game's equilibrium by training three networks: the value, the control and the test functions.
 
     Fit it with a `CrowdDataModule`. The Trainer's `max_steps` and `global_step` count policy iterations; with
-    no `max_steps` the fit goes on to a tolerance. A setting that is left out is the recipe's, or at a resume
-    the checkpoint's.
+    no `max_steps` the fit goes on to a tolerance. A setting that is left out takes the recipe's value, or at
+    a resume the checkpoint's.
 
     Args:
         game: The game.

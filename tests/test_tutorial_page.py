@@ -1,0 +1,51 @@
+"""The code of the tutorial and of the first page runs as it is printed, but for fewer iterations."""
+
+import re
+from functools import partial
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+
+import lightning_mfg as mfg
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def code_of(name):
+    return "\n".join(re.findall(r"```python\n(.*?)```", (DOCS / name).read_text("utf-8"), re.DOTALL))
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def shorten(monkeypatch, max_steps):
+    short = partial(mfg.solve, max_steps=max_steps, model={"report": False}, trainer={"accelerator": "cpu"})
+    monkeypatch.setattr(mfg, "solve", short)
+
+
+def test_the_first_page_runs(monkeypatch):
+    shorten(monkeypatch, 3)
+    exec(code_of("index.md"), {})
+    assert Path("banks.png").stat().st_size
+
+
+def test_the_tutorial_nears_its_closed_form_draws_and_exports(monkeypatch):
+    shorten(monkeypatch, 60)
+    exec(code_of("tutorial.md"), names := {"__name__": "__main__"})
+    assert names["control_error"] < 0.1 and names["mean_error"] < 0.05
+    assert Path("producers.pdf").stat().st_size
+    t, z = torch.rand(5, 1), 1 + torch.rand(5, 1)
+    torch.testing.assert_close(names["control"](t, z), names["solution"].control(t, z))
+    torch.testing.assert_close(names["again"].control(t, z), names["solution"].control(t, z))
+
+
+@pytest.mark.slow
+def test_the_tutorial_meets_its_tolerance():
+    exec(code_of("tutorial.md"), names := {"__name__": "__main__"})
+    assert names["solution"].metrics["converged"] and names["control_error"] < 5e-3
