@@ -19,22 +19,28 @@ from lightning_mfg.problem.population import Population
 
 
 class Aiyagari(Game):
-    """Households save against a fall in income, and cannot borrow. The state is wealth a and a level j.
+    """Households save against a fall in income, and cannot borrow.
 
-    da = (w yⱼ + r a − c) dt,    a ≥ 0,    f = c^(1 − γ) / (γ − 1), or −log c at γ = 1
-    r = α A k^(α − 1) − δ,    w = (1 − α) A k^α,    k = E a / E y
+    The state is wealth a ≥ 0 and an income level j, which jumps at random. The control is consumption c, and
+    the running cost f is minus its utility. A firm rents all wealth as capital, k for each unit of labour,
+    which sets the interest rate r and the wage w.
+
+        da = (w yⱼ + r a − c) dt
+        f  = c^(1 − γ) / (γ − 1),   or −log c at γ = 1
+        r  = α A k^(α − 1) − δ,   w = (1 − α) A k^α,   k = E a / E y
 
     Args:
-        incomes: The levels yⱼ, in units of labour.
-        switching: The rate from each level to each other: one number, or a matrix with a row for each level
-            that is left and 0 on its diagonal. The levels start in their steady shares.
-        risk_aversion: γ.
-        discount: ρ.
-        productivity: A.
-        capital_share: α.
-        depreciation: δ.
+        incomes: The labour yⱼ that a household supplies at each income level.
+        switching: The rate of jumps from each level to each other: one number, or a matrix with a row for
+            each level that is left and 0 on its diagonal. The levels start in their steady shares.
+        risk_aversion: The relative risk aversion γ.
+        discount: The households' discount rate ρ.
+        productivity: The firm's total factor productivity A.
+        capital_share: The share α of capital in output, between 0 and 1.
+        depreciation: The rate δ at which capital wears out.
         wealth: Wealth starts uniform from 0 to this.
-        horizon: T. With a finite one, wealth that is left at the end is worth nothing.
+        horizon: The final time T. By default there is none, and the steady state is found. With a finite one,
+            wealth that is left at the end is worth nothing.
     """
 
     _shared_states: tuple[str, ...] = ()  # The names of further components, each with a common noise.

@@ -14,20 +14,24 @@ from lightning_mfg.problem.population import Population
 class Barrier(Game):
     """Agents start from a standard Gaussian, and walk to a target while they avoid a point and each other.
 
-    dZ = u dt + c₁ / √d · Σᵢ sin(i + Zᵢ) dB,    g = c₄ |z − target|² / 2
-    f = c₀ / (1 + c₂ |z − barrier|²) + c₃ |u|² + E exp(−c_F |z − Y|²)
+    The state is a position, and the control u is its velocity. The noise depends on the position. f is the
+    running cost, g is the terminal cost, and Y is the position of another agent.
+
+        dZ = u dt + c₁ / √d · Σᵢ sin(i + Zᵢ) dB
+        f  = c₀ / (1 + c₂ |z − barrier|²) + c₃ |u|² + E exp(−c_F |z − Y|²)
+        g  = c₄ |z − target|² / 2
 
     Args:
-        dim: The dimension d.
-        height: c₀.
-        volatility: c₁.
-        steepness: c₂.
-        control_cost: c₃.
-        final_cost: c₄.
-        sharpness: c_F.
-        barrier: Every coordinate of the barrier.
-        target: z*(T), which the paper does not give. None is (1, 0, …, 0).
-        horizon: T.
+        dim: The dimension d of the state and of the control.
+        height: The running cost c₀ at the centre of the barrier.
+        volatility: The size c₁ of the noise.
+        steepness: c₂, how fast the barrier's cost falls with the distance from it.
+        control_cost: The weight c₃ of the squared speed.
+        final_cost: The weight c₄ of the squared distance from the target at the end.
+        sharpness: c_F, how fast the aversion to another agent falls with the distance from it.
+        barrier: The centre of the barrier has this value in every coordinate.
+        target: The point to end at, as d numbers. The paper gives none; the default is (1, 0, …, 0).
+        horizon: The final time T.
     """
 
     def __init__(

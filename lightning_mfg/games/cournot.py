@@ -18,15 +18,18 @@ from lightning_mfg.problem.population import Population
 class Cournot(Game):
     """Each producer sells its reserves z at a rate 0 ≤ u ≤ 1, and leaves the market when they run out.
 
-    dZ = −u dt + σ dB until Z = 0,    f = −u (1 − u − ε Q),    g = 0
-    Q is all sales: the share of producers that remain, times their mean rate.
+    The running cost f is minus the revenue. A producer's price falls with its own sales and with all sales Q:
+    the share of producers that remain, times their mean rate. There is no terminal cost.
+
+        dZ = −u dt + σ dB,   until Z = 0
+        f  = −u (1 − u − ε Q)
 
     Args:
-        rivalry: ε.
-        volatility: σ.
+        rivalry: ε, how far the others' sales lower a producer's price. At 0 each is a monopolist.
+        volatility: The volatility σ of the reserves.
         reserves: Reserves start as this times a Beta(2, 4) variable.
-        discount: ρ.
-        horizon: T.
+        discount: The discount rate ρ.
+        horizon: The final time T.
     """
 
     def __init__(

@@ -17,20 +17,24 @@ from lightning_mfg.problem.population import Population
 class CrowdMotion(Game):
     """Pedestrians cross a square from (−1.5, 0) to a door at (1.5, 0), between and round two pillars.
 
-    dZ = u dt + σ dB,    f = c (1 + γ ρ) |u|² + H Σₖ exp(−|z − oₖ|² / 2r²),    g = A |z − door|²
-    ρ = E exp(−|z − Y|² / 2ℓ²) is how crowded it is at z, from 0 to 1.
+    The state is a position, and the control u is its velocity. f is the running cost and g the terminal cost.
+    ρ is how crowded it is at z, from 0 to 1, where Y is the position of another pedestrian.
+
+        dZ = u dt + σ dB
+        f  = c (1 + γ ρ) |u|² + H Σₖ exp(−|z − oₖ|² / 2r²),   ρ = E exp(−|z − Y|² / 2ℓ²)
+        g  = A |z − door|²
 
     Args:
-        congestion: γ.
-        reach: ℓ, the distance at which others are felt.
-        control_cost: c.
-        height: H.
-        radius: r.
-        obstacles: The centres oₖ. None is (0, 0.6) and (0, −0.6).
-        final_cost: A.
-        volatility: σ.
+        congestion: γ, how much more it costs to move in a crowd.
+        reach: The distance ℓ at which others are felt.
+        control_cost: The weight c of the squared speed, where nobody else is near.
+        height: The running cost H at the centre of a pillar. A pillar is a cost, and not a wall.
+        radius: The radius r of a pillar.
+        obstacles: The pillars' centres oₖ, each `[x, y]`. The default is (0, 0.6) and (0, −0.6).
+        final_cost: The weight A of the squared distance from the door at the end.
+        volatility: The volatility σ of each coordinate.
         spread: The standard deviation of the Gaussian start.
-        horizon: T.
+        horizon: The final time T.
     """
 
     def __init__(
@@ -46,7 +50,12 @@ class CrowdMotion(Game):
         spread: float = 0.3,
         horizon: float = 1.0,
     ) -> None:
-        super().__init__(state_dim=2, horizon=horizon)
+        super().__init__(
+            state_dim=2,
+            horizon=horizon,
+            state_names=["x", "y"],
+            control_names=["velocity in x", "velocity in y"],
+        )
         self.control_cost = require_number("control_cost", control_cost, above=0)
         self.congestion = require_number("congestion", congestion, least=0)
         self.reach = require_number("reach", reach, above=0)

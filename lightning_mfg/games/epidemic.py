@@ -16,18 +16,22 @@ SUSCEPTIBLE, INFECTED, RECOVERED = range(3)
 
 
 class Epidemic(Game):
-    """A person is susceptible (0), infected (1) or recovered (2), and has contacts at a rate u. Time is days.
+    """People weigh the cost of meeting fewer others against the risk of an infection.
 
-    0 → 1 at the rate u I,    1 → 2 at the rate γ,    f = β / u − 1 + C u I 1{z = 0},    g = 0
-    I is the share that is infected. Only the susceptible gain by fewer contacts, so the others keep u = β.
+    A person is susceptible (z = 0), infected (1) or recovered (2), and chooses a rate of contacts u. I is the
+    share that is infected, f is the running cost, and there is no terminal cost. Time is in days. Only the
+    susceptible gain by fewer contacts, so the others keep u = β.
+
+        0 → 1 at the rate u I,   1 → 2 at the rate γ
+        f = β / u − 1 + C u I 1{z = 0}
 
     Args:
-        contacts: β, the usual rate and the highest.
-        least_contacts: The lowest rate.
-        recovery: γ.
-        infection_cost: C.
-        infected: I at the start. All others are susceptible.
-        horizon: T.
+        contacts: The usual rate of contacts β, which is also the highest.
+        least_contacts: The lowest rate of contacts that a person can choose.
+        recovery: The rate γ of recovery. An infection lasts 1 / γ days on average.
+        infection_cost: The cost C of an infection.
+        infected: The share I at the start. All others are susceptible.
+        horizon: The final time T.
     """
 
     def __init__(

@@ -18,19 +18,24 @@ from lightning_mfg.problem.population import Population
 class Evacuation(Game):
     """People leave the unit square by its side x = 1, which is free only at a door. The other sides reflect.
 
-    dZ = u dt + σ dB until x = 1,    f = (1 + γ ρ(z)) |u|² / 2 + c,    g = e(y) + A (1 − x)
-    e(y) = H (1 − exp(−(y − y₀)² / 2ℓ²)) is the cost of leaving at y, and ρ is the density of those who remain
-    times their share. At the start x / 0.6 and y are independent Beta(2, 2) variables.
+    The state is a position z = (x, y), and the control u is its velocity. f is the running cost, e the cost
+    of leaving at y, and g the terminal cost. ρ is the density of those who remain, times their share. At the
+    start x / 0.6 and y are independent Beta(2, 2) variables.
+
+        dZ = u dt + σ dB,   until x = 1
+        f  = (1 + γ ρ(z)) |u|² / 2 + c
+        e  = H (1 − exp(−(y − y₀)² / 2ℓ²))
+        g  = e(y) + A (1 − x)
 
     Args:
-        congestion: γ.
-        urgency: c.
-        door: y₀.
-        door_width: ℓ.
-        wall_cost: H.
-        final_cost: A.
-        volatility: σ.
-        horizon: T.
+        congestion: γ, how much more it costs to move where the crowd is dense.
+        urgency: The cost c of each unit of time in the room.
+        door: The place y₀ of the door's centre, from 0 to 1.
+        door_width: The width ℓ of the door.
+        wall_cost: The cost H of leaving far from the door.
+        final_cost: The weight A of the distance from the side x = 1, for those who remain at the end.
+        volatility: The volatility σ of each coordinate.
+        horizon: The final time T.
     """
 
     def __init__(

@@ -17,17 +17,21 @@ from lightning_mfg.problem.population import Population
 class Flocking(Game):
     """Birds accelerate to match the velocity of those near them. The state is position x, then velocity v.
 
-    dX = V dt,    dV = u dt + σ dB,    f = c |u|² + λ E |v − V′|² / (1 + |x − X′|²)^β,    g = 0
+    The control u is the acceleration. f is the running cost, in which X′ and V′ are the position and the
+    velocity of another bird. There is no terminal cost.
+
+        dX = V dt,   dV = u dt + σ dB
+        f  = c |u|² + λ E |v − V′|² / (1 + |x − X′|²)^β
 
     Args:
         dim: The dimension of space; the state has twice as many components.
-        alignment: λ.
+        alignment: The weight λ of the difference from the others' velocities.
         decay: β, how fast a bird's influence falls with distance.
-        control_cost: c.
-        volatility: σ.
+        control_cost: The weight c of the squared acceleration.
+        volatility: The volatility σ of the velocity.
         speed: Two flocks start at x₁ = ∓1, and fly at each other at this speed.
         spread: The standard deviation of each flock's positions and velocities at the start.
-        horizon: T.
+        horizon: The final time T.
     """
 
     def __init__(
@@ -41,7 +45,15 @@ class Flocking(Game):
         spread: float = 0.3,
         horizon: float = 1.0,
     ) -> None:
-        super().__init__(2 * require_count("dim", dim), control_dim=dim, noise_dim=dim, horizon=horizon)
+        axes = [""] if require_count("dim", dim) == 1 else [f" {i + 1}" for i in range(dim)]
+        super().__init__(
+            state_dim=2 * dim,
+            control_dim=dim,
+            noise_dim=dim,
+            horizon=horizon,
+            state_names=[name + axis for name in ("position", "velocity") for axis in axes],
+            control_names=["acceleration" + axis for axis in axes],
+        )
         self.control_cost = require_number("control_cost", control_cost, above=0)
         self.dim, self.alignment, self.decay, self.spread = dim, alignment, decay, spread
         self.sigma = volatility * torch.eye(2 * dim)[:, dim:]

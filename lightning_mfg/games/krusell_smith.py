@@ -16,13 +16,27 @@ from lightning_mfg.problem.population import Population
 
 
 class KrusellSmith(Aiyagari):
-    """`Aiyagari`, in which the productivity is A eˣ. The state is wealth, an income level and x.
+    """The economy of `Aiyagari`, with a productivity A eˣ that all share and that moves at random.
 
-    dx = −κ x dt + σ₀ dB,    where all start at x = 0, and share B
+    The state is wealth, an income level and x, and the control is consumption. x starts at 0, and its noise B
+    is common to all. The interest rate r and the wage w follow x and the capital k for each unit of labour.
+
+        dx = −κ x dt + σ₀ dB
+        r  = α A eˣ k^(α − 1) − δ,   w = (1 − α) A eˣ k^α
 
     Args:
-        volatility: σ₀.
-        reversion: κ. The other arguments are those of `Aiyagari`.
+        volatility: The volatility σ₀ of x. At 0 this is the game `Aiyagari`.
+        reversion: The rate κ at which x returns to 0.
+        incomes: The labour that a household supplies at each income level.
+        switching: The rate of jumps from each level to each other: one number, or a matrix with a row for
+            each level that is left and 0 on its diagonal.
+        risk_aversion: The households' relative risk aversion.
+        discount: Their discount rate.
+        productivity: The productivity A at x = 0.
+        capital_share: The share α of capital in output, between 0 and 1.
+        depreciation: The rate δ at which capital wears out.
+        wealth: Wealth starts uniform from 0 to this.
+        horizon: The final time T. By default there is none.
     """
 
     _shared_states = ("log productivity",)

@@ -17,16 +17,20 @@ from lightning_mfg.problem.population import Population
 class Kuramoto(Game):
     """Each oscillator pays for steering its phase z, and for being out of step with the others.
 
-    dZ = u dt + σ dB on a circle of length 2π,    f = u² / 2 + κ E[1 − cos(z − Y)],    g = 0
+    The phase lies on a circle of length 2π, and the control u is its rate of change. f is the running cost,
+    in which Y is the phase of another oscillator. There is no terminal cost.
+
+        dZ = u dt + σ dB
+        f  = u² / 2 + κ E[1 − cos(z − Y)]
 
     Phases start with a density in proportion to 1 + cos(z) / 2. With no horizon the crowd gathers if
     κ > ρσ² + σ⁴ / 2, and every turn of an equilibrium round the circle is one too.
 
     Args:
-        coupling: κ.
-        volatility: σ.
-        discount: ρ.
-        horizon: T.
+        coupling: The weight κ of being out of step.
+        volatility: The volatility σ of the phase.
+        discount: The discount rate ρ.
+        horizon: The final time T. By default there is none, and a steady state is found.
     """
 
     def __init__(

@@ -14,25 +14,7 @@ from lightning_mfg.problem.population import Population
 
 
 class LinearQuadratic(Game):
-    """Agents are drawn to the crowd's mean m and to a moving target z*.
-
-    dZ = (u + c₀ (m − Z) + c₁ (z* − m)) dt + c_σ dB
-    f = (c₂ |u|² + c₃ |z − m|² + c₄ |z − z*|²) / 2,    g = (c₅ |z − z*(T)|² + 1) / 2
-
-    Args:
-        dim: The dimension d.
-        reversion: c₀.
-        target_pull: c₁.
-        control_cost: c₂; None is 1 / d.
-        spread_cost: c₃; None is 1 / d.
-        tracking_cost: c₄; None is 1 / d.
-        final_cost: c₅; None is 1 / d.
-        volatility: c_σ; None is 0.5 / √d.
-        half_width: c. The crowd starts at s·(1, …, 1), with s uniform in [−c, c].
-        full_rank: Start from a Gaussian with independent components, of the same variance c² / 3.
-        guess_drift: The first guess of the crowd moves at this speed in each component: wrong on purpose.
-        horizon: T.
-    """
+    """The common form of `LQ1`, `LQ2` and `LQ3`. `LQ2` has its defaults, and describes its arguments."""
 
     radius = (0.0, 0.0)  # |z*(t)| = radius[0] + radius[1] · t
 
@@ -112,7 +94,22 @@ class LinearQuadratic(Game):
 
 
 class LQ1(LinearQuadratic):
-    """LQ-1: agents keep together and end near the origin. The arguments are those of `LinearQuadratic`."""
+    """LQ-1: agents keep together and end near the origin.
+
+    It is the game `LQ2` with its target at the origin, and with other defaults. With those, the dynamics, the
+    running cost f and the terminal cost g are as follows, where m is the crowd's mean.
+
+        dZ = u dt + 0.5 / √d dB
+        f  = (|u|² + |z − m|² / d) / 2
+        g  = (|z|² / d + 1) / 2
+
+    Args:
+        dim: The dimension d of the state and of the control.
+        reversion: The rate at which an agent drifts to the crowd's mean.
+        control_cost: The weight of the squared control. None is 1 / d.
+        tracking_cost: The weight of the squared distance from the origin, on the way. None is 1 / d.
+        **constants: Any other argument of `LQ2`.
+    """
 
     def __init__(
         self,
@@ -126,13 +123,49 @@ class LQ1(LinearQuadratic):
 
 
 class LQ2(LinearQuadratic):
-    """LQ-2: agents follow a target round the unit circle. The arguments are those of `LinearQuadratic`."""
+    """LQ-2: agents follow a target round the unit circle, and keep together.
+
+    f is the running cost, g the terminal cost, and m the crowd's mean. The target `z*` has the length 1, and
+    at time t points along the vector with the components sin(2πt + iπ/2). The exact solution is known.
+
+        dZ = (u + c₀ (m − Z) + c₁ (z* − m)) dt + c_σ dB
+        f  = (c₂ |u|² + c₃ |z − m|² + c₄ |z − z*|²) / 2
+        g  = (c₅ |z − z*(T)|² + 1) / 2
+
+    Args:
+        dim: The dimension d of the state and of the control.
+        reversion: The rate c₀ at which an agent drifts to the crowd's mean.
+        target_pull: The rate c₁ at which the crowd's mean drifts to the target. A negative one repels it.
+        control_cost: The weight c₂ of the squared control. None is 1 / d.
+        spread_cost: The weight c₃ of the squared distance from the crowd's mean. None is 1 / d.
+        tracking_cost: The weight c₄ of the squared distance from the target, on the way. None is 1 / d.
+        final_cost: The weight c₅ of that distance at the end. None is 1 / d.
+        volatility: The volatility c_σ of each component. None is 0.5 / √d.
+        half_width: The crowd starts on a line, at s·(1, …, 1), with s uniform within ± this.
+        full_rank: Start instead from a Gaussian with independent components, each of the same variance as s.
+        guess_drift: The first guess of the crowd moves at this speed in each component. It is wrong on
+            purpose, and does not change the equilibrium.
+        horizon: The final time T.
+    """
 
     radius = (1.0, 0.0)
 
 
 class LQ3(LinearQuadratic):
-    """LQ-3: agents follow a helix that repels their mean. The arguments are those of `LinearQuadratic`."""
+    """LQ-3: agents follow a helix that repels their mean.
+
+    It is the game `LQ2` with a target `z*` of the length 2t at time t. f is the running cost, g the terminal
+    cost, and m the crowd's mean. With the defaults:
+
+        dZ = (u + (m − Z) − 0.5 (z* − m)) dt + 0.5 / √d dB
+        f  = (|u|² + |z − m|² + |z − z*|²) / 2d
+        g  = (|z − z*(T)|² / d + 1) / 2
+
+    Args:
+        dim: The dimension d of the state and of the control.
+        target_pull: The rate at which the crowd's mean drifts to the target. A negative one repels it.
+        **constants: Any other argument of `LQ2`.
+    """
 
     radius = (0.0, 2.0)
 

@@ -19,17 +19,21 @@ from lightning_mfg.problem.population import Population
 class OptimalExecution(Game):
     """Traders unwind an inventory z at the rate u. Their mean rate ū moves the price of what each holds.
 
-    dZ = u dt + σ dB,    f = κ u² + φ z² − α ū z,    g = A z²
+    A negative u sells. f is the running cost and g the terminal cost. The exact solution is known.
+
+        dZ = u dt + σ dB
+        f  = κ u² + φ z² − α ū z
+        g  = A z²
 
     Args:
         permanent_impact: α, the price's drift per unit of the crowd's rate.
         temporary_impact: κ, what a trader pays for their own speed.
-        risk_aversion: φ.
-        final_cost: A.
-        volatility: σ, of the inventory: orders from clients.
+        risk_aversion: The weight φ of the squared inventory, for the risk of holding it.
+        final_cost: The weight A of the squared inventory that is left at the end.
+        volatility: The volatility σ of the inventory, which stands for orders from clients.
         inventory: The mean of the Gaussian starting inventory.
-        spread: Its standard deviation.
-        horizon: T.
+        spread: The standard deviation of the starting inventory.
+        horizon: The final time T.
     """
 
     def __init__(
@@ -43,7 +47,7 @@ class OptimalExecution(Game):
         spread: float = 0.3,
         horizon: float = 1.0,
     ) -> None:
-        super().__init__(state_dim=1, horizon=horizon)
+        super().__init__(1, horizon=horizon, state_names=["inventory"], control_names=["trading rate"])
         self.temporary_impact = require_number("temporary_impact", temporary_impact, above=0)
         self.permanent_impact, self.risk_aversion, self.final_cost = (
             permanent_impact,

@@ -22,19 +22,23 @@ _NAMES = ("wealth", "risk tolerance", "competition", "mean return", "volatility"
 class Portfolios(Game):
     """Each investor holds the amount π of a stock of its own, which the market's noise B moves too.
 
-    dX = π (μ dt + ν dW + σ dB),    f = 0,    g = exp(−(x − θ m) / δ)
+    At the end it compares its wealth x with the crowd's mean wealth m, in the terminal cost g. There is no
+    running cost. W is the stock's own noise, and B is common to all. The exact solution is known.
+
+        dX = π (μ dt + ν dW + σ dB)
+        g  = exp(−(x − θ m) / δ)
 
     The state is (x, δ, θ, μ, ν, σ). The last five are the investor's kind, and never move. All six start
-    independent, each uniform on a range (low, high).
+    independent, each uniform on a range (low, high). Equal ends give all investors the same value.
 
     Args:
-        wealth: The range of x.
-        risk_tolerance: That of δ.
-        competition: That of θ, the weight of the crowd's mean wealth m: within 0 and 1.
-        mean_return: That of μ.
-        volatility: That of ν.
-        common_volatility: That of σ.
-        horizon: T.
+        wealth: The range of the starting wealth x.
+        risk_tolerance: The range of the risk tolerance δ, which is 1 over the absolute risk aversion.
+        competition: The range of θ, the weight of the crowd's mean wealth. It lies within 0 and 1.
+        mean_return: The range of the stock's mean return μ.
+        volatility: The range of the volatility ν that is the stock's own.
+        common_volatility: The range of the volatility σ that comes from the market.
+        horizon: The final time T.
     """
 
     def __init__(

@@ -19,15 +19,19 @@ from lightning_mfg.problem.population import Population
 class RingRoad(Game):
     """Drivers on a ring of length 1 choose a speed 0 ≤ u ≤ 1, and a jam dissolves.
 
-    dZ = u dt + σ dB,    f = u² / 2 − u + u ρ(z),    g = 0
-    ρ is the density of cars, with 1 for a full road. It starts as ρ₀ + ρ₁ exp(−(z − 1/2)² / 2ℓ²).
+    The state z is a car's position. f is the running cost, and there is no terminal cost. ρ is the density of
+    cars, with 1 for a full road.
+
+        dZ = u dt + σ dB
+        f  = u² / 2 − u + u ρ(z)
+        ρ  = ρ₀ + ρ₁ exp(−(z − 1/2)² / 2ℓ²)   at time 0
 
     Args:
-        background: ρ₀.
-        jam: ρ₁.
-        jam_width: ℓ. A wide jam wraps round the ring.
-        volatility: σ.
-        horizon: T.
+        background: The density ρ₀ away from the jam, at the start.
+        jam: The density ρ₁ that the jam adds at its centre.
+        jam_width: The width ℓ of the jam. A wide jam wraps round the ring.
+        volatility: The volatility σ of a car's position.
+        horizon: The final time T.
     """
 
     def __init__(

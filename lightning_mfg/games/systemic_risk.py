@@ -16,18 +16,24 @@ from lightning_mfg.problem.population import Population
 class SystemicRisk(Game):
     """Banks borrow and lend to keep their log-reserves z near the mean m.
 
-    dZ = (c₁ (m − Z) + u) dt + c₂ (√(1 − ρ²) dW + ρ dB),    where all banks share B
-    f = u² / 2 − c₃ u (m − z) + c₄ (m − z)² / 2,    g = c₅ (m − z)² / 2
+    The control u is the rate at which a bank borrows from a central bank, or lends to it if negative. W is a
+    bank's own noise, and B is common to all. f is the running cost and g the terminal cost. The exact
+    solution is known.
+
+        dZ = (c₁ (m − Z) + u) dt + c₂ (√(1 − ρ²) dW + ρ dB)
+        f  = u² / 2 − c₃ u (m − z) + c₄ (m − z)² / 2
+        g  = c₅ (m − z)² / 2
 
     Args:
-        reversion: c₁.
-        volatility: c₂.
-        incentive: c₃.
-        spread_cost: c₄.
-        final_cost: c₅.
-        half_width: Reserves start uniform in [−half_width, half_width].
-        horizon: T.
-        correlation: ρ, from −1 to 1. At 0 there is no common noise.
+        reversion: The rate c₁ at which lending between banks draws reserves to the mean.
+        volatility: The total volatility c₂ of a bank's log-reserves.
+        incentive: The incentive c₃ to borrow when below the mean, and to lend when above it.
+        spread_cost: The weight c₄ of the squared distance from the mean, on the way.
+        final_cost: The weight c₅ of that distance at the end.
+        half_width: Log-reserves start uniform within ± this.
+        horizon: The final time T.
+        correlation: The correlation ρ of a bank's noise with the common noise, from −1 to 1. At 0 there is no
+            common noise.
     """
 
     # The methods read the private one, since a subclass may have a `correlation` for its own ends.
@@ -49,7 +55,13 @@ class SystemicRisk(Game):
             raise InputError(f"correlation is {correlation!r}: set it to a number from −1 to 1.")
         if correlation:
             self.correlation = correlation
-        super().__init__(state_dim=1, horizon=horizon, common_noise_dim=int(correlation != 0))
+        super().__init__(
+            state_dim=1,
+            horizon=horizon,
+            common_noise_dim=int(correlation != 0),
+            state_names=["log-reserves"],
+            control_names=["borrowing rate"],
+        )
         self.reversion, self.volatility, self.incentive = reversion, volatility, incentive
         self.spread_cost, self.final_cost, self.half_width = spread_cost, final_cost, half_width
 

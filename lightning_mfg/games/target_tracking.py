@@ -10,18 +10,24 @@ from lightning_mfg.problem.population import Population
 
 
 class TargetTracking(Game):
-    """Agents chase a target z* round a circle, and keep apart. They start on a segment of the first axis.
+    """Agents chase a target round a circle, and keep apart.
 
-    dZ = u dt + σ dB,    f = c₁ |z − z*|² + c₂ |u|² + E exp(−c_F |z − Y|²),    g = c₄ |z − z*(T)|² / 2
+    The state is a position, and the control u is its velocity. Agents start uniform on [−1, 1] of the first
+    axis. f is the running cost, g the terminal cost, and Y the position of another agent. The target `z*` has
+    the components sin(2πt + iπ/2).
+
+        dZ = u dt + σ dB
+        f  = c₁ |z − z*|² + c₂ |u|² + E exp(−c_F |z − Y|²)
+        g  = c₄ |z − z*(T)|² / 2
 
     Args:
-        dim: The dimension d.
-        tracking_cost: c₁.
-        control_cost: c₂.
-        final_cost: c₄.
-        sharpness: c_F.
-        volatility: σ.
-        horizon: T.
+        dim: The dimension d of the state and of the control.
+        tracking_cost: The weight c₁ of the squared distance from the target, on the way.
+        control_cost: The weight c₂ of the squared speed.
+        final_cost: The weight c₄ of the squared distance from the target at the end.
+        sharpness: c_F, how fast the aversion to another agent falls with the distance from it.
+        volatility: The volatility σ of each coordinate.
+        horizon: The final time T.
     """
 
     def __init__(

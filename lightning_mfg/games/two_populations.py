@@ -16,19 +16,25 @@ from lightning_mfg.problem.population import Population
 
 
 class TwoPopulations(Game):
-    """The state is a position x and a kind i, 0 or 1, which never changes. mⱼ is the mean of kind j.
+    """Two kinds of agent, each drawn to its own mixture of the two kinds' means, and to its own goal.
 
-    dX = u dt + σ dB,    f = u² / 2 + κᵢ (x − Σⱼ Mᵢⱼ mⱼ)² / 2,    g = (x − aᵢ)² / 2
+    The state is a position x and a kind i, 0 or 1, which never changes. The control u is the velocity, and mⱼ
+    is the mean position of kind j. f is the running cost and g the terminal cost. The exact solution is
+    known.
+
+        dX = u dt + σ dB
+        f  = u² / 2 + κᵢ (x − Σⱼ Mᵢⱼ mⱼ)² / 2
+        g  = (x − aᵢ)² / 2
 
     Args:
-        share: The share of kind 1.
-        weights: κ.
-        coupling: M.
-        goals: a.
-        starts: The means of the Gaussian starts.
-        spread: Their standard deviation.
-        volatility: σ.
-        horizon: T.
+        share: The share of all agents that is of kind 1.
+        weights: For each kind, the weight κᵢ of the squared distance from its mixture of the means.
+        coupling: The 2 × 2 matrix M, whose row i holds the mixture of kind i.
+        goals: For each kind, the position aᵢ at which it wants to end.
+        starts: For each kind, the mean of its Gaussian start.
+        spread: The standard deviation of both starts.
+        volatility: The volatility σ of the position.
+        horizon: The final time T.
     """
 
     def __init__(
