@@ -3,6 +3,7 @@
 import inspect
 from typing import Any
 
+from lightning_mfg.problem.attributes import from_factory
 from lightning_mfg.problem.errors import InputError, suggestion
 from lightning_mfg.problem.game import Game
 
@@ -22,7 +23,10 @@ def parameters_of(kind: type[Game]) -> dict[str, inspect.Parameter]:
 
 
 def defaults_of(kind: type[Game]) -> dict[str, Any]:
-    return {key: p.default for key, p in parameters_of(kind).items() if p.default is not p.empty}
+    parameters = parameters_of(kind).items()
+    return {
+        key: p.default for key, p in parameters if p.default is not p.empty and not from_factory(p.default)
+    }
 
 
 def build_game(kind: type[Game], arguments: dict[str, Any]) -> Game:

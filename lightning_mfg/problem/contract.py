@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from lightning_mfg.problem.constant_contract import check_constant
 from lightning_mfg.problem.domain_contract import check_domain, check_no_end, check_starts_inside
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game, arguments_of, options_of
@@ -45,6 +46,7 @@ def check_game(game: PlacedGame) -> None:
         _warn_of_unused_common_noise(game.original)
         probe = _finite_probe(game)
         for method in methods_of(game.original):
+            check_constant(probe, method)
             _check_rows(probe, method)
             _check_gradient(probe, method, "z")
         check_domain(probe)
@@ -225,10 +227,10 @@ def _check_control(probe: Probe) -> None:
             "slope. For sign, round or a comparison use u itself with control_bounds, or torch.tanh."
         )
     if not reached.all():
+        unused = game.options.column("u", int((~reached).nonzero()[0]))
         raise InputError(
-            f"No gradient reaches u[:, {int((~reached).nonzero()[0])}] from {title(game, 'drift')}, "
-            "diffusion or running_cost, expected each component of the control to act. Use it, or lower "
-            "control_dim."
+            f"No gradient reaches {unused} from {title(game, 'drift')}, diffusion or running_cost, expected "
+            "each component of the control to act. Use it, or lower control_dim."
         )
 
 

@@ -13,13 +13,19 @@ MOST_SECTORS = 1024
 
 @dataclass(frozen=True)
 class Interval:
-    """The numbers from `low` to `high`. A side may be infinite, and a finite one is a wall.
+    """A component of the state that stays from `low` to `high`. Give it in a game's `domain`.
+
+    Each finite end is a wall, of one of three kinds:
+
+    - `"reflect"` pushes the agent back, at no cost.
+    - `"absorb"` ends the agent's game. It pays `Game.exit_cost`, and leaves the crowd.
+    - `"constrain"` forbids any control that would cross the wall, as a borrowing limit does. The noise in
+      this component must vanish at the wall.
 
     Args:
-        low: The lower end.
-        high: The upper end.
-        wall: What a wall does, or a pair for the low and the high side. "reflect" pushes an agent back for
-            free. "absorb" ends its game, at `exit_cost`. "constrain" forbids a control that would cross.
+        low: The lower end, or `-math.inf` for none.
+        high: The upper end, or `math.inf` for none.
+        wall: The kind of both walls, or a pair of kinds for the lower and the upper one.
     """
 
     low: float
@@ -52,7 +58,14 @@ class Interval:
 
 @dataclass(frozen=True)
 class Circle:
-    """The numbers in [0, period), with the two ends joined."""
+    """A periodic component of the state, such as an angle. Give it in a game's `domain`.
+
+    It lies in [0, period), and an agent who leaves at one end comes back at the other. The game's methods
+    should be periodic in it.
+
+    Args:
+        period: The length of the circle, such as `2 * math.pi` for an angle.
+    """
 
     period: float
 
@@ -62,7 +75,15 @@ class Circle:
 
 @dataclass(frozen=True)
 class Discrete:
-    """The values 0, …, k − 1, held as floats. Only jumps change them; with none, they are kinds of agent."""
+    """A component of the state with the values 0, …, k − 1. Give it in a game's `domain`.
+
+    `z` holds the value as a float, so index a table with `z[:, i].long()`. Only `Game.jumps` changes it: the
+    drift and the noise in this component are ignored. One that never jumps is a kind of agent, which gives a
+    game of several populations; `Population.given` looks at one of them.
+
+    Args:
+        k: The number of values.
+    """
 
     k: int
 

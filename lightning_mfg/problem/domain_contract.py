@@ -22,8 +22,9 @@ def check_starts_inside(game: PlacedGame) -> None:
     z = call(game, "sample_initial", n=n).to(game.device, game.dtype)
     for row, column in game.space.outside(z, 1e-6).nonzero()[:1].tolist():
         raise InputError(
-            f"{title(game, 'sample_initial')} returned {z[row, column]:g} for component {column}, which is "
-            f"outside its domain, {game.space.parts[column]}: draw every start inside it."
+            f"{title(game, 'sample_initial')} returned {z[row, column]:g} for "
+            f"{game.options.component(column)}, which is outside its domain, {game.space.parts[column]}: "
+            "draw every start inside it."
         )
 
 
@@ -70,7 +71,7 @@ def _check_no_noise_across(probe: Probe, method: str, walls: Walls, z: Tensor) -
     noise = noise.minimum(game.variances(still, z).index_select(1, walls.columns))
     for _, wall in ((noise > 0) & (walls.distances(z) == 0)).nonzero()[:1].tolist():
         raise InputError(
-            f"{title(game, method)} has noise in component {int(walls.columns[wall])} at its "
+            f"{title(game, method)} has noise in {game.options.component(int(walls.columns[wall]))} at its "
             f'"constrain" wall, {walls.places[wall]:g}, and no control can stop noise from crossing: '
             'let that noise vanish at the wall, or use wall="reflect".'
         )
@@ -88,30 +89,27 @@ def _check_steered_across(probe: Probe, walls: Walls, z: Tensor) -> None:
     crosses = (on[0] < -1e-4 * off[0].abs().amax(0)) & (walls.distances(z) == 0)
     for _, wall in (crosses & deaf).nonzero()[:1].tolist():
         raise InputError(
-            f'{title(game, "drift")} leads component {int(walls.columns[wall])} through its "constrain" '
-            f"wall, {walls.places[wall]:g}, and does not depend on the control, so no control can stop it: "
-            'use wall="reflect", or make coming near the wall costly.'
+            f"{title(game, 'drift')} leads {game.options.component(int(walls.columns[wall]))} through its "
+            f'"constrain" wall, {walls.places[wall]:g}, and does not depend on the control, so no control '
+            'can stop it: use wall="reflect", or make coming near the wall costly.'
         )
 
 
 def require_valid_jumps(game: PlacedGame, z: Tensor, rates: Tensor, targets: Tensor) -> None:
     """A target counts only where its rate is positive. This waits for the device."""
-    name, space = title(game, "jumps"), game.space
+    name, space, options = title(game, "jumps"), game.space, game.options
     for row, kind in (rates < -1e-6 * rates.abs().mean()).nonzero()[:1].tolist():
         raise InputError(
             f"{name} returned the negative rate {rates[row, kind]:g} for jump {kind} at z = "
-            f"{_listed(z[row])}, expected rates of at least 0: clamp them, or keep u in range with "
-            "control_bounds."
+            f"{options.point('z', z[row].tolist())}, expected rates of at least 0: clamp them, or keep u in "
+            "range with control_bounds."
         )
     if space.discrete:
         wrong = space.outside(targets, 1e-4) & (space.flows == 0) & (rates > 0)[..., None]
         for row, kind, column in wrong.nonzero()[:1].tolist():
             raise InputError(
-                f"{name} returned the target {targets[row, kind, column]:g} for component {column} in jump "
-                f"{kind} from z = {_listed(z[row])}, which is no discrete value of {space.parts[column]}: "
-                f"give a whole number from 0 to {space.high[column]:g}, or a rate of 0."
+                f"{name} returned the target {targets[row, kind, column]:g} for {options.component(column)} "
+                f"in jump {kind} from z = {options.point('z', z[row].tolist())}, which is no discrete value "
+                f"of {space.parts[column]}: give a whole number from 0 to {space.high[column]:g}, or a rate "
+                "of 0."
             )
-
-
-def _listed(z: Tensor) -> str:
-    return f"({', '.join(f'{x:.4g}' for x in z[:4].tolist())}{', …' * (len(z) > 4)})"

@@ -1,18 +1,34 @@
 """The base class of every game."""
 
+import copy
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import wraps
+from typing import TYPE_CHECKING, Any, Protocol, Self, SupportsIndex, TypeAlias, TypeVar, cast
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from lightning_mfg.problem.attributes import fields_of, from_factory, restored, slots_of
 from lightning_mfg.problem.domain import Part
 from lightning_mfg.problem.errors import InputError, require_count, require_number
 from lightning_mfg.problem.options import Options, checked_options
 from lightning_mfg.problem.population import Population
+
+# What `Game.__init__` sets, with the defaults of its arguments.
+ATTRIBUTES = {
+    "state_dim": None,
+    "control_dim": None,
+    "noise_dim": None,
+    "horizon": 1.0,
+    "control_bounds": None,
+}
+Result: TypeAlias = Tensor | float | np.ndarray | Sequence[Any]  # With rows, only a tensor.
+_Init = TypeVar("_Init", bound=Callable[..., None])
 
 
 class Reference(Protocol):
@@ -28,38 +44,81 @@ class Reference(Protocol):
     def mean(self, t: Any) -> Tensor: ...
 
 
+def _idle_in_a_modules_bare_call(init: _Init) -> _Init:
+    """`nn.Module.__init__()` hands on to `Game.__init__` also where the game calls both by name."""
+
+    @wraps(init)
+    def unless_bare(self: Any, *args: Any, **kwargs: Any) -> None:
+        if args or kwargs or not getattr(type(self), "call_super_init", False):
+            init(self, *args, **kwargs)
+
+    return cast(_Init, unless_bare)
+
+
 class Game(ABC):
     """A mean-field game: one agent's dynamics and costs, given the crowd.
 
-    The agent follows dZ = drift dt + diffusion dB on [0, horizon], and minimises the expected integral of
-    the running cost plus the terminal cost. With n rows, `t` is (n, 1), one time per row; `z` is
-    (n, state_dim); `u` is (n, control_dim).
+    An agent with the state Z chooses a control u, to minimise its expected cost:
+
+        dZ = b dt + σ dB,    cost = E[∫ f dt + g(Z at T)]
+
+    To state a game, subclass this class, call `super().__init__` with the sizes, and define `sample_initial`,
+    `drift` (b), `diffusion` (σ), `running_cost` (f) and, unless it is 0, `terminal_cost` (g). The other
+    methods are optional.
+
+    The solver calls a method on n agents at once, one in each row. `t` has the shape (n, 1), with a time for
+    each row; the states `z` are (n, d); the controls `u` are (n, m); and `population` is the crowd at each
+    row's time. A row's result must depend on that row alone. Compute it with torch, since the solver needs
+    its gradients. The game is checked against these rules before any training.
+
+    A result that is the same in every row may be returned as a constant, without the axis of the rows: a
+    number, a tensor, a numpy array or a list of numbers. Each method gives the shapes.
+
+    A game may be a dataclass, frozen or not, which calls `super().__init__` in its `__post_init__`. It may
+    also inherit from `torch.nn.Module`, and then its parameters are constants, which are not trained. The
+    solver works on a copy, whose tensors and modules are moved to the run's device and precision.
 
     Args:
-        state_dim: Number of components of the state.
-        control_dim: Number of components of the control; the state's by default.
-        noise_dim: Number of Brownian motions; the state's dimension by default.
+        state_dim: The number d of components of the state.
+        control_dim: The number m of components of the control. The default is d.
+        noise_dim: The number q of an agent's own Brownian motions. The default is d.
         horizon: The final time T. With `math.inf` the game is stationary, and its methods get `t` = 0.
-        control_bounds: `(low, high)`, each a number or one per component. A side may be infinite.
-        discount: ρ. In the value at time t, a cost at time s counts exp(−ρ(s − t)). With no horizon, no
-            discount and no exit, the agent minimises the long-run average cost.
-        domain: One for all components, or a list with one for each: None for the whole line, an `Interval`,
-            a `Circle` or a `Discrete`.
+        control_bounds: The limits `(low, high)` of the control, each a number or one number for each
+            component. A side may be infinite. By default the control is free.
+        discount: The discount rate ρ. In the value at time t, a cost at time s counts exp(−ρ(s − t)). With no
+            horizon, no discount and no exit, the agent minimises the long-run average cost.
+        domain: Where the state can be: None for the whole line, an `Interval`, a `Circle` or a `Discrete`.
+            Give one for all components, or a list with one for each.
         jump_count: The number k of kinds of jump. Above 0, the solver calls `jumps`.
         common_noise_dim: The number q₀ of Brownian motions that all agents share. Above 0, the solver calls
-            `common_diffusion`, and `population` is the crowd of the row's own scenario.
-        state_names: One for each component, for the figures.
-        control_names: The same for the control.
+            `common_diffusion`, and `population` is the crowd of the row's own scenario, that is, of its
+            path of the common noise.
+        state_names: A name for each component of the state, no two alike, for figures, tables and messages.
+            The default is z₁, z₂, and so on. Names do not change the solution.
+        control_names: The same for the control. The default is u₁, u₂, and so on.
     """
 
+    state_dim: int
+    control_dim: int
+    noise_dim: int
+    horizon: float
+    control_bounds: tuple[Tensor, Tensor] | None
     _arguments: dict[str, Any]
     __options = Options()
 
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if issubclass(cls, nn.Module) and cls.__mro__[cls.__mro__.index(nn.Module) + 1] is Game:
+            cls.call_super_init = True  # With that base first, `super().__init__` must still get here.
+
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         game = super().__new__(cls)
-        game._arguments = _named_arguments(cls, args, kwargs)
+        if isinstance(game, nn.Module):  # With that base second, nothing else would set it up.
+            vars(game).update(vars(nn.Module()))
+        vars(game)["_arguments"] = _named_arguments(cls, args, kwargs)
         return game
 
+    @_idle_in_a_modules_bare_call
     def __init__(
         self,
         state_dim: int,
@@ -75,65 +134,95 @@ class Game(ABC):
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
     ) -> None:
-        self.state_dim = require_count("state_dim", state_dim)
-        self.control_dim = (
-            self.state_dim if control_dim is None else require_count("control_dim", control_dim)
-        )
-        self.noise_dim = self.state_dim if noise_dim is None else require_count("noise_dim", noise_dim, 0)
+        d = require_count("state_dim", state_dim)
+        m = d if control_dim is None else require_count("control_dim", control_dim)
+        q = d if noise_dim is None else require_count("noise_dim", noise_dim, 0)
         endless = isinstance(horizon, float) and horizon == math.inf
-        self.horizon = math.inf if endless else require_number("horizon", horizon, above=0)
-        self.control_bounds = None if control_bounds is None else _box(control_bounds, self.control_dim)
-        sizes = self.state_dim, self.control_dim
-        self.__options = checked_options(
-            sizes, self.horizon, discount, domain, (jump_count, common_noise_dim), state_names, control_names
+        horizon = math.inf if endless else require_number("horizon", horizon, above=0)
+        values = d, m, q, horizon, None if control_bounds is None else _box(control_bounds, m)
+        _take_in_fields(self, (state_dim, control_dim, noise_dim, horizon, control_bounds), values)
+        for name, value in zip(ATTRIBUTES, values, strict=True):
+            object.__setattr__(self, name, value)  # The game may be a frozen dataclass.
+        vars(self)["_Game__options"] = checked_options(
+            (d, m), horizon, discount, domain, (jump_count, common_noise_dim), state_names, control_names
         )
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        # A frozen dataclass with slots would keep its fields alone.
+        if fields_of(self) and (slots := slots_of(self)):
+            return restored, (type(self), vars(self), slots)
+        return super().__reduce_ex__(protocol)
 
     if not TYPE_CHECKING:  # A type checker would take any attribute to exist.
 
         def __getattr__(self, name: str) -> Any:
-            if name in ("state_dim", "control_dim", "noise_dim", "horizon", "control_bounds"):
-                raise InputError(
-                    f"{type(self).__name__}.__init__ did not call super().__init__: "
-                    "begin it with super().__init__(state_dim=...)."
-                )
+            if name in ATTRIBUTES:
+                raise not_initialised(self)
+            if isinstance(self, nn.Module):
+                return nn.Module.__getattr__(self, name)
             return object.__getattribute__(self, name)
 
     @abstractmethod
     def sample_initial(self, n: int) -> Tensor:
-        """n states at time 0, shape (n, d), drawn with torch's global generator."""
+        """Draw n independent states from the crowd at time 0, shape (n, d).
+
+        Use torch's global generator, as `torch.randn` does, and do not seed it.
+        """
 
     @abstractmethod
-    def drift(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> Tensor:
-        """The drift b, shape (n, d)."""
+    def drift(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> Result:
+        """The drift b, shape (n, d). A constant drift may be a number, or have the shape (d,)."""
 
     @abstractmethod
-    def diffusion(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> Tensor | float:
-        """σ, not σ²: a number, (n, 1), a diagonal (n, d), or a matrix (n, d, q)."""
+    def diffusion(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> Result:
+        """The volatility σ, which multiplies dB. It is not the variance σ².
+
+        | σ is | for each row | as a constant |
+        | --- | --- | --- |
+        | the same in every component | (n, 1) | a number |
+        | diagonal | (n, d) | (d,) |
+        | a matrix | (n, d, q) | (d, q) |
+
+        In the first two forms each component has a Brownian motion of its own, so `noise_dim` must be d,
+        unless σ is 0.
+        """
 
     @abstractmethod
-    def running_cost(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> Tensor:
-        """The cost per unit of time f, shape (n,)."""
+    def running_cost(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> Result:
+        """The cost f per unit of time: shape (n,), or a number. For a reward, return its negative."""
 
-    def terminal_cost(self, z: Tensor, population: Population) -> Tensor:
-        """The cost g of ending in z, shape (n,). It is 0 by default."""
+    def terminal_cost(self, z: Tensor, population: Population) -> Result:
+        """The cost g of being in z at the horizon: shape (n,), or a number. It is 0 by default."""
         return z.new_zeros(len(z))
 
-    def exit_cost(self, t: Tensor, z: Tensor, population: Population) -> Tensor:
-        """The cost of leaving through an absorbing wall, on which z lies, shape (n,). It is 0 by default."""
+    def exit_cost(self, t: Tensor, z: Tensor, population: Population) -> Result:
+        """The cost of leaving at the point z of an absorbing wall: shape (n,), or a number. 0 by default."""
         return z.new_zeros(len(z))
 
-    def jumps(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> tuple[Tensor, Tensor]:
-        """For each of the k kinds of jump, its rate and the state that it leads to: (n, k) and (n, k, d)."""
+    def jumps(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> tuple[Result, Result]:
+        """The pair `(rates, targets)` of the k kinds of jump. Define it if `jump_count` is above 0.
+
+        `rates` has the shape (n, k), and holds the expected number of jumps per unit of time. `targets` has
+        the shape (n, k, d), and holds the whole state after each jump. Constant rates may be a number or
+        (k,), and constant targets (k, d).
+        """
         raise InputError("jump_count is above 0, but there is no such method: define it, or leave that out.")
 
-    def common_diffusion(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> Tensor | float:
-        """σ₀, the effect of the noise that all share: in any form of `diffusion`, with q₀ for q."""
+    def common_diffusion(self, t: Tensor, z: Tensor, u: Tensor, population: Population) -> Result:
+        """The volatility σ₀ of the noise that all agents share. Define it if `common_noise_dim` is above 0.
+
+        It has any form of `diffusion`, with q₀ for q. With q₀ = 1, a number or a diagonal gives the effect of
+        that one Brownian motion on each component.
+        """
         raise InputError(
             "common_noise_dim is above 0, but there is no such method: define it, or leave that out."
         )
 
     def reference(self) -> Reference | None:
-        """The exact solution, where one is known. It is used for scoring only."""
+        """The exact solution, where one is known. It is used to score a run, and never to train it.
+
+        Return an object with the methods `value(t, z)`, `control(t, z)` and `mean(t)` of a `Solution`.
+        """
         return None
 
     def initial_guess(self, t: Tensor) -> Tensor | None:
@@ -149,7 +238,24 @@ class Game(ABC):
 
 
 def options_of(game: Game) -> Options:
-    return game._Game__options  # type: ignore[attr-defined]
+    options: Options = game._Game__options  # type: ignore[attr-defined]
+    d, m = game.state_dim, game.control_dim
+    if (options.state_dim, options.control_dim) == (d, m):
+        return options
+    # The game has set its sizes by hand, perhaps over those of a base class whose names no longer fit.
+    return replace(options, state_dim=d, control_dim=m, state_names=(), control_names=())
+
+
+def not_initialised(game: Game) -> InputError:
+    name = type(game).__name__
+    if hasattr(type(game), "__dataclass_fields__"):
+        return InputError(
+            f"{name} is a dataclass that does not call super().__init__: give it a __post_init__(self) that "
+            "begins with mfg.Game.__init__(self, state_dim=...)."
+        )
+    return InputError(
+        f"{name}.__init__ did not call super().__init__: begin it with super().__init__(state_dim=...)."
+    )
 
 
 def span_of(game: Game) -> float:
@@ -159,7 +265,33 @@ def span_of(game: Game) -> float:
 
 def arguments_of(game: Game) -> dict[str, Any]:
     """The arguments that the game was built with, by name, defaults included."""
-    return dict(game._arguments)
+    return {name: value for name, value in game._arguments.items() if not from_factory(value)}
+
+
+def _take_in_fields(game: Game, given: tuple[Any, ...], values: tuple[Any, ...]) -> None:
+    """Note what a dataclass's factories gave, and refuse to overwrite a field that was not handed on.
+
+    `given` are the arguments of `Game.__init__` for `ATTRIBUTES`, and `values` are what it makes of them.
+    """
+    fields = {name: getattr(game, name) for name in fields_of(game) if _is_set(game, name)}
+    for name in fields:
+        if from_factory(game._arguments.get(name)):
+            game._arguments[name] = copy.copy(fields[name])
+    for (name, default), argument, value in zip(ATTRIBUTES.items(), given, values, strict=True):
+        field = fields.get(name)
+        left_out = argument is None or (default is not None and argument == default)
+        if left_out and field is not None and (value is None or field != value):
+            raise InputError(
+                f"{type(game).__name__} has the field {name} = {field!r:.80}, which super().__init__ would "
+                f"overwrite with its default: pass it {name}=self.{name}."
+            )
+
+
+def _is_set(game: Game, name: str) -> bool:
+    try:
+        return hasattr(game, name)
+    except InputError:
+        return False
 
 
 def _named_arguments(cls: type[Game], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:

@@ -90,10 +90,8 @@ def _fault(game: PlacedGame, method: str, key: str, finding: _Finding) -> str:
     if method.endswith("cost"):  # The others' slopes are those of a mix of their components.
         slopes = f": at one point autograd gives {finding.by_autograd:.4g}"
         slopes += f", and differences {finding.by_differences:.4g}"
-    return (
-        f"{title(game, method)} has a term in {key}[:, {finding.column}] that its gradient in {key} leaves "
-        f"out{slopes}."
-    )
+    column = game.options.column(key, finding.column)
+    return f"{title(game, method)} has a term in {column} that its gradient in {key} leaves out{slopes}."
 
 
 def _most_precise(checked: Probe) -> Probe:

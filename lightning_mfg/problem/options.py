@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from lightning_mfg.problem.domain import Discrete, Interval, Part, parts_of
 from lightning_mfg.problem.errors import InputError, require_count, require_number
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+SHOWN = 4  # Components of a state or a control in a message.
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,26 @@ class Options:
     def control_label(self, index: int) -> str:
         """The same for the control, with u for z."""
         return self.control_names[index] if self.control_names else _symbol("u", index, self.control_dim)
+
+    def component(self, index: int) -> str:
+        """Of the state, for a message: "component 0 (wealth)", or with no names "component 0"."""
+        return f"component {index}{self._aside('z', index)}"
+
+    def column(self, key: str, index: int) -> str:
+        """Of "z" or "u", for a message: "u[:, 0] (consumption)", or with no names "u[:, 0]"."""
+        return f"{key}[:, {index}]{self._aside(key, index)}"
+
+    def point(self, key: str, numbers: Sequence[float], width: int | None = None) -> str:
+        """A "t", "z" or "u" for a message. `width` is its length, if `numbers` are only the first few."""
+        names, width = self._names(key), width or len(numbers)
+        texts = [f"{names[i]}: {x:.4g}" if names else f"{x:.4g}" for i, x in enumerate(numbers[:SHOWN])]
+        return texts[0] if width == 1 and not names else f"({', '.join(texts)}{', …' * (width > SHOWN)})"
+
+    def _names(self, key: str) -> tuple[str, ...]:
+        return {"z": self.state_names, "u": self.control_names}.get(key, ())
+
+    def _aside(self, key: str, index: int) -> str:
+        return f" ({names[index]})" if (names := self._names(key)) else ""
 
     @property
     def absorbs(self) -> bool:

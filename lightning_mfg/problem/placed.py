@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cached_property
@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from torch.overrides import TorchFunctionMode
 
+from lightning_mfg.problem.attributes import MODULE_STORES, set_attributes, set_to_evaluate, slots_of
+from lightning_mfg.problem.constants import Constants
 from lightning_mfg.problem.differences import Unseen, with_differences
 from lightning_mfg.problem.errors import InputError, raised_in
 from lightning_mfg.problem.game import Game, options_of, span_of
@@ -46,8 +48,8 @@ class PlacedGame:
         self.options = options_of(game)
         self.noise_dim = max(game.noise_dim, 1)
         self.control_bounds: tuple[Tensor, Tensor] | None = self._place(game.control_bounds)
-        self.user_game = copy.copy(game)
-        vars(self.user_game).update(self._place(vars(game)))
+        self.user_game = self._placed_copy(game)
+        self._constants = Constants(game, self.device, dtype)
         self._end = self.time(self.horizon)
         self.unseen: dict[str, Unseen] = {}
         self.watch: Watch | None = None
@@ -108,14 +110,14 @@ class PlacedGame:
 
     def current_terminal_cost(self, z: Tensor, crowd: Crowd) -> Tensor:
         with self._named("terminal_cost", {"z": z}), self.context():
-            cost = self.user_game.terminal_cost(z, self.population(crowd, self._end, len(z)))
+            cost = self._result("terminal_cost", z, self.population(crowd, self._end, len(z)))
             cost = cost.to(self.device, self.dtype)
         return self._watched("terminal_cost", cost, {"z": z})
 
     def exit_cost(self, t: Tensor, z: Tensor, crowd: Crowd) -> Tensor:
         times = self._for_each_row(t, z)
         with self._named("exit_cost", {"t": times, "z": z}), self.context():
-            cost = self.user_game.exit_cost(times, z, self.population(crowd, t, len(z)))
+            cost = self._result("exit_cost", times, z, self.population(crowd, t, len(z)))
             cost = cost.to(self.device, self.dtype)
         return self._watched("exit_cost", cost, {"t": t, "z": z})
 
@@ -123,7 +125,7 @@ class PlacedGame:
         """The rates (n, k) and the targets (n, k, d), as the game gives them."""
         times = self._for_each_row(t, z)
         with self._named("jumps", {"t": times, "z": z, "u": u}), self.context():
-            pair = self.user_game.jumps(times, z, u, self.population(crowd, t, len(z)))
+            pair = self._result("jumps", times, z, u, self.population(crowd, t, len(z)))
             rates, targets = (x.to(self.device, self.dtype) for x in pair)
         return rates, self._watched("jumps", targets, {"t": t, "z": z, "u": u}, rates)
 
@@ -194,14 +196,21 @@ class PlacedGame:
             times = self._for_each_row(t, z)
             with self._named(method, {"t": times, "z": states, "u": u}):
                 with self.context():
-                    result = getattr(self.user_game, method)(
-                        times, states, u, self.population(crowd, t, len(z))
-                    )
+                    result = self._result(method, times, states, u, self.population(crowd, t, len(z)))
                 return result.to(self.device, self.dtype) if isinstance(result, Tensor) else float(result)
 
         sloped = method in self.unseen and z.requires_grad and torch.is_grad_enabled()
         result = with_differences(at, z, self.unseen[method]) if sloped else at(z)
         return self._watched(method, result, {"t": t, "z": z, "u": u})
+
+    def with_rows(self, method: str, result: Any, given: Sequence[Any]) -> Any:
+        """What a method returned for these arguments, with a constant repeated for each row."""
+        with self.context():
+            return self._constants.with_rows(method, result, getattr(self.user_game, method), given)
+
+    def _result(self, method: str, *given: Any) -> Any:
+        function = getattr(self.user_game, method)
+        return self._constants.with_rows(method, function(*given), function, given)
 
     def _for_each_row(self, t: Tensor, z: Tensor) -> Tensor:
         return z.new_zeros(len(z), 1) if self.options.stationary else t.expand(len(z), 1).contiguous()
@@ -223,6 +232,15 @@ class PlacedGame:
             for each in (*others, result):
                 self.watch.see(method, each, given, self.device)
         return result
+
+    def _placed_copy(self, game: Game) -> Game:
+        placed, attributes = copy.copy(game), vars(game)
+        if isinstance(game, nn.Module):
+            attributes = attributes | {name: dict(attributes[name]) for name in MODULE_STORES}
+        set_attributes(placed, self._place(attributes), self._place(slots_of(game)))
+        if isinstance(placed, nn.Module):
+            set_to_evaluate(placed)
+        return placed
 
     def _place(self, value: Any) -> Any:
         if isinstance(value, Tensor):

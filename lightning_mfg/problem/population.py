@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.problem.options import Options
+from lightning_mfg.problem.options import SHOWN, Options
 
 Statistic = Callable[[Tensor], Tensor]
 Kernel = Callable[[Tensor, Tensor], Tensor]
@@ -47,10 +47,14 @@ class DetailedCrowd(Crowd, Protocol):
 
 
 class Population:
-    """The crowd at each row's own time. No gradient flows into it: one agent cannot move the crowd.
+    """The crowd, as a game's methods see it. The solver makes it, and passes it to them as `population`.
 
-    It is a view of the agents who have not left, and `given` narrows it. All but `mass` are averages over the
-    agents in the view: multiply by `mass` for a total.
+    Every answer has one row for each of the method's n rows, and describes the crowd at that row's own time.
+    Below, Y is the state of another agent, drawn from the crowd at that time. No gradient flows into the
+    crowd, since one agent cannot move it.
+
+    A population is a view of the agents who have not left through an absorbing wall, and `given` narrows the
+    view. All answers but `mass` are averages over the agents in the view: multiply by `mass` for a total.
     """
 
     def __init__(self, crowd: Crowd, t: Tensor, rows: int, options: Options = Options()) -> None:  # noqa: B008
@@ -69,7 +73,13 @@ class Population:
         return self._per_row(self._crowd.control_mean(self._t))
 
     def expect(self, fn: Statistic) -> Tensor:
-        """E fn(Y) per row. `fn` maps states (k, d) to (k,) or (k, j)."""
+        """The mean of a function over the crowd, E fn(Y): shape (n,), or (n, j) for a vector.
+
+        For example, `population.expect(lambda y: y.square().sum(-1))` is the crowd's second moment.
+
+        Args:
+            fn: Maps any number k of states, shape (k, d), to (k,) or (k, j).
+        """
 
         def checked(y: Tensor) -> Tensor:
             result = fn(y)
@@ -85,9 +95,16 @@ class Population:
         return self._per_row(self._crowd.expect(checked, self._t))
 
     def pairwise(self, fn: Kernel, z: Tensor) -> Tensor:
-        """E fn(z, Y) per row, differentiable in `z`.
+        """The mean of an interaction with the others, E fn(z, Y): shape (n,), or (n, j) for a vector.
 
-        `fn(x, y)` broadcasts, with the state on the last axis, and gives a number or a vector per pair.
+        It is differentiable in `z`. For example, the crowding near each agent is
+        `population.pairwise(lambda x, y: torch.exp(-(x - y).square().sum(-1)), z)`.
+
+        Args:
+            fn: Gives a number or a vector for each pair of an agent's state `x` and another's state `y`. The
+                two broadcast against each other, with the state on the last axis: write `x[..., 0]`, and
+                reduce with `dim=-1`.
+            z: The states that the method was given, shape (n, d).
         """
         self._require_rows("pairwise", z)
 
@@ -114,17 +131,26 @@ class Population:
         return self._per_row(self._detailed("mass").mass(self._t))
 
     def density(self, z: Tensor, components: int | Iterable[int] | None = None) -> Tensor:
-        """The density at z, shape (n,): positive, differentiable in `z`, and with an integral of 1.
+        """The crowd's density at z, shape (n,): positive, differentiable in `z`, and with an integral of 1.
 
-        It is that of the whole state, or of the listed components, of which at most three are continuous. In
-        a discrete component it is a probability. `z` holds whole states, or just the listed components.
+        In a discrete component it is a probability.
+
+        Args:
+            z: One point for each row: a whole state, or just the listed components.
+            components: The indices of the components whose joint density is wanted; all by default. At most
+                three of them may be continuous.
         """
         self._require_rows("density", z)
         z, listed = placed_for_density(z, components, self._dim, self._options)
         return self._per_row(self._detailed("density").density(z, self._t, listed))
 
     def quantile(self, q: Tensor | float, component: int = 0) -> Tensor:
-        """The level of a component below which a share q of the view lies, shape (n,). q may be (n,)."""
+        """The value of a component below which a share q of the crowd lies, shape (n,).
+
+        Args:
+            q: The share, from 0 to 1: a number, or one for each row. 0.5 gives the median.
+            component: The index of the component.
+        """
         if isinstance(q, Tensor) and q.numel() in (1, self._rows):
             shares = q.detach().to(self._t).flatten().clamp(0, 1)
         elif isinstance(q, int | float) and 0 <= q <= 1:
@@ -134,16 +160,24 @@ class Population:
                 f"population.quantile got q = {_describe(q) if isinstance(q, Tensor) else repr(q)}: give a "
                 "number from 0 to 1, or one per row."
             )
-        index = _component("population.quantile", component, self._dim)
+        index = _component("population.quantile", component, self._dim, self._options)
         return self._per_row(self._detailed("quantile").quantile(shares, self._t, index))
 
     def given(self, component: int, value: Tensor | int) -> "Population":
-        """The same view, of the agents whose discrete component has that value: a number, or one per row."""
-        index = _component("population.given", component, self._dim)
+        """The part of the crowd in which a discrete component has a given value, as a `Population`.
+
+        For example, `population.given(1, 0).mean` is the mean state of the agents with `z[:, 1] == 0`, and
+        `population.given(1, 0).mass` is their share of all agents.
+
+        Args:
+            component: The index of a component whose domain is `Discrete`.
+            value: A whole number, or one for each row, such as `z[:, 1]` for each agent's own kind.
+        """
+        index = _component("population.given", component, self._dim, self._options)
         if (count := self._options.discrete.get(index)) is None:
             raise InputError(
-                f"population.given got component {component}, which is not discrete: declare it as "
-                "mfg.Discrete(k) in domain, or use population.expect with a condition."
+                f"population.given got {self._options.component(index)}, which is not discrete: declare it "
+                "as mfg.Discrete(k) in domain, or use population.expect with a condition."
             )
         crowd = self._detailed("given")
         if isinstance(value, Tensor) and value.numel() in (1, self._rows):
@@ -153,12 +187,18 @@ class Population:
         if isinstance(value, Tensor) or value not in range(count):
             raise InputError(
                 f"population.given got the value {_describe(value) if isinstance(value, Tensor) else value} "
-                f"for component {component}: give a whole number from 0 to {count - 1}, or one per row."
+                f"for {self._options.component(index)}: give a whole number from 0 to {count - 1}, or one "
+                "per row."
             )
         return self._view(crowd.given(index, int(value)), self._t)
 
     def at(self, t: Tensor | float) -> "Population":
-        """The crowd at other times: a number, or one per row. Times outside [0, T] go to the nearer end."""
+        """The crowd at another time, as a `Population`. Not for a game with common noise, or a planner.
+
+        Args:
+            t: A number, or one time for each row, such as `t - 0.1` for a delay. A time outside [0, T] is
+                moved to the nearer end.
+        """
         if self._options.common_noise_dim:
             raise InputError(
                 "population.at is not supported with common noise. No agent knows the crowd of a later time, "
@@ -225,10 +265,9 @@ def placed_for_density(
     z: Tensor, components: int | Iterable[int] | None, dim: int, options: Options
 ) -> tuple[Tensor, tuple[int, ...]]:
     """Whole states with z's entries in their places, and the components in rising order."""
-    given = (
-        range(dim) if components is None else components if isinstance(components, Iterable) else [components]
-    )
-    listed = [_component("density", each, dim) for each in given]
+    several = isinstance(components, Iterable) and not isinstance(components, str)
+    given: Any = range(dim) if components is None else components if several else [components]
+    listed = [_component("density", each, dim, options) for each in given]
     if not listed or len(set(listed)) < len(listed):
         raise InputError(f"density got the components {listed}: list one or more, and each once.")
     if (count := len(set(listed) - set(options.discrete))) > MOST_IN_A_DENSITY:
@@ -244,11 +283,16 @@ def placed_for_density(
     return z, tuple(sorted(listed))
 
 
-def _component(caller: str, given: Any, dim: int) -> int:
+def _component(caller: str, given: Any, dim: int, options: Options) -> int:
     try:
         return range(dim)[operator.index(given)]
     except (TypeError, IndexError):
-        raise InputError(f"{caller} got component {given!r}: give a number from 0 to {dim - 1}.") from None
+        fix = f"give a number from 0 to {dim - 1}"
+        if isinstance(given, str) and given in options.state_names:
+            fix = f"give its number, {options.state_names.index(given)}"
+        elif options.state_names:
+            fix += f", for {', '.join(options.state_names[:SHOWN])}{', …' * (dim > SHOWN)}"
+        raise InputError(f"{caller} got component {given!r}: {fix}.") from None
 
 
 def _describe(result: object) -> str:

@@ -82,11 +82,11 @@ class Probe(StandIn):
 
     def output(self, method: str, rows: Rows) -> Tensor:
         """The method's result as (n, k), once its form is checked. A matrix σ is applied to a fixed noise."""
-        game, n = self.game, len(rows.z)
+        game, n, name = self.game, len(rows.z), title(self.game, method)
         rows = rows._replace(z=in_domain(game, method, rows.z))
         t = game.time(game.horizon) if method == "terminal_cost" else rows.t
         with same_draws(game):
-            given = {name: getattr(rows, name) for name in inputs_of(method)}
+            given = {key: getattr(rows, key) for key in inputs_of(method)}
             result = call(game, method, **given, population=game.population(self, t, n))
         if method == "jumps":
             return _flat_jumps(game, result, n)
@@ -96,11 +96,10 @@ class Probe(StandIn):
             sigma = require_common_diffusion(game, result, n)
             return game.common_shock(sigma.to(game.device, game.dtype), self.common_noise)
         if method == "drift":
-            result = require_tensor(
-                title(game, method), result, [(n, game.state_dim)], "one velocity per row"
-            )
+            d = game.state_dim
+            result = require_tensor(name, result, [(n, d)], "one velocity per row", f"a number or {(d,)}")
         else:
-            result = require_tensor(title(game, method), result, [(n,)], "one cost per row")[:, None]
+            result = require_tensor(name, result, [(n,)], "one cost per row", "a number")[:, None]
         return result.to(game.device, game.dtype)
 
     def controls(self, n: int, size: float | Tensor) -> Tensor:
@@ -151,9 +150,9 @@ def _flat_jumps(game: PlacedGame, result: Any, n: int) -> Tensor:
             f"{name} returned a {type(result).__name__}, expected a pair (rates, targets) of shapes "
             f"{(n, k)} and {(n, k, game.state_dim)}: return both."
         )
-    rates = require_tensor(name, result[0], [(n, k)], "first a rate for each row and kind of jump")
-    shape = (n, k, game.state_dim)
-    targets = require_tensor(name, result[1], [shape], "second the whole state after each kind of jump")
+    first, second = "first a rate for each row and kind of jump", "second the whole state after each jump"
+    rates = require_tensor(name, result[0], [(n, k)], first, f"a number or {(k,)}")
+    targets = require_tensor(name, result[1], [(n, k, game.state_dim)], second, str((k, game.state_dim)))
     return torch.cat([x.to(game.device, game.dtype) for x in (rates, targets.flatten(1))], 1)
 
 
@@ -165,4 +164,4 @@ def same_draws(game: PlacedGame) -> Any:
 def unlike_sizes(game: PlacedGame) -> list[int]:
     """Numbers of rows that are none of the game's dimensions, so that no wrong shape passes by chance."""
     dimensions = game.state_dim, game.control_dim, game.noise_dim, game.options.common_noise_dim
-    return [n for n in (7, 11, 13, 17, 19, 29) if n not in dimensions]
+    return [n for n in (7, 11, 13, 17, 19, 29, 31) if n not in (*dimensions, game.options.jump_count)]

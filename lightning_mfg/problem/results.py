@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_mfg.problem.constants import array_of
 from lightning_mfg.problem.errors import InputError, raised_in
 from lightning_mfg.problem.placed import PlacedGame
 
@@ -22,7 +23,18 @@ def title(game: PlacedGame, method: str) -> str:
 
 
 def call(game: PlacedGame, method: str, **arguments: Any) -> Any:
-    """What the method returns, unconverted. It gets copies of the tensors, and must leave them alone."""
+    """What the method returns, with a constant repeated for each row."""
+    result = as_returned(game, method, arguments)
+    if "population" not in arguments:
+        return result
+    try:
+        return game.with_rows(method, result, list(arguments.values()))
+    except InputError as error:
+        raise InputError(f"{title(game, method)}: {error}") from error
+
+
+def as_returned(game: PlacedGame, method: str, arguments: dict[str, Any]) -> Any:
+    """The method gets copies of the tensors, and must leave them alone."""
     function, name = getattr(game.user_game, method), title(game, method)
     try:
         inspect.signature(function).bind(*arguments.values())
@@ -50,9 +62,14 @@ def call(game: PlacedGame, method: str, **arguments: Any) -> Any:
     return result
 
 
-def require_tensor(name: str, result: Any, shapes: list[tuple[int, ...]], meaning: str) -> Tensor:
-    """A real tensor of one of the shapes."""
+def require_tensor(
+    name: str, result: Any, shapes: list[tuple[int, ...]], meaning: str, constant: str = ""
+) -> Tensor:
+    """A real tensor of one of the shapes. `constant` names what the method might have returned instead."""
     expected = " or ".join(map(str, shapes))
+    meaning += f", or a constant: {constant}" if constant else ""
+    if constant and (array := array_of(result)) is not None and array.shape[:1] != shapes[0][:1]:
+        result = torch.from_numpy(array)  # It was meant as a constant, and its shape is at fault.
     if not isinstance(result, Tensor):
         kind = "None" if result is None else f"a {type(result).__name__}"
         if result is None:
@@ -85,7 +102,7 @@ def require_diffusion(game: PlacedGame, sigma: Any, n: int) -> Tensor:
     name, d, q = title(game, "diffusion"), game.state_dim, game.original.noise_dim
     sigma = _require_form(name, sigma, (n, d, q), "σ", "noise_dim")
     if sigma.ndim < 3 and q != d and sigma.any():
-        fix = f"a matrix {(n, d, q)}" if q else "0"
+        fix = f"a matrix {(n, d, q)} or a constant one {(d, q)}" if q else "0"
         raise InputError(
             f"{name} returned {_form(sigma)}, which gives each of the {d} components its own noise; expected "
             f"{fix}, since noise_dim is {q}. Return that, or leave noise_dim out."
@@ -106,7 +123,8 @@ def require_common_diffusion(game: PlacedGame, sigma: Any, n: int) -> Tensor:
         each = f", or common_noise_dim={d} for one in each component" if d > 1 else ""
         raise InputError(
             f"{name} returned {_form(sigma)}, which does not say what each of the {q} common noises does; "
-            f"expected a matrix {(n, d, q)}. Return that, or pass common_noise_dim=1 for a single one{each}."
+            f"expected a matrix {(n, d, q)} or a constant one {(d, q)}. Return that, or pass "
+            f"common_noise_dim=1 for a single one{each}."
         )
     return sigma
 
@@ -118,17 +136,25 @@ def _require_form(name: str, sigma: Any, matrix: tuple[int, int, int], symbol: s
     if isinstance(sigma, Tensor) and not sigma.ndim and not sigma.is_complex():
         return sigma
     n, d, q = matrix
-    if isinstance(sigma, Tensor) and sigma.ndim == 3 and sigma.shape[:2] == (n, d) and sigma.shape[2] != q:
-        raise InputError(
-            f"{name} returned shape {tuple(sigma.shape)}, expected {matrix}: one column per Brownian "
-            f"motion. Pass {count}={sigma.shape[2]} to super().__init__."
-        )
+    shape = tuple(getattr(sigma if isinstance(sigma, Tensor) else array_of(sigma), "shape", ()))
     shapes = list(dict.fromkeys([(n, 1), (n, d), matrix]))
-    return require_tensor(name, sigma, shapes, f"{symbol} for each row, unless it is one number")
+    if shape not in shapes and shape[:-1] in ((n, d), (d,)) and shape[-1] != q:
+        raise InputError(
+            f"{name} returned shape {shape}, expected {(*shape[:-1], q)}: one column per Brownian "
+            f"motion. Pass {count}={shape[-1]} to super().__init__."
+        )
+    if shape not in shapes and shape == (q, d):
+        raise InputError(
+            f"{name} returned shape {shape}, expected {(d, q)}: a row for each component of the state, and a "
+            "column for each Brownian motion. Transpose it."
+        )
+    return require_tensor(name, sigma, shapes, f"{symbol} for each row", f"a number, {(d,)} or {(d, q)}")
 
 
 def _form(sigma: Tensor) -> str:
-    return f"shape {tuple(sigma.shape)}" if sigma.ndim else f"the number {sigma.item():g}"
+    if not sigma.ndim:
+        return f"the number {sigma.item():g}"
+    return f"shape {tuple(sigma.shape)}" if sigma.stride(0) else "a constant diagonal"
 
 
 def _reshaping(got: tuple[int, ...], shapes: list[tuple[int, ...]]) -> str:
@@ -137,6 +163,8 @@ def _reshaping(got: tuple[int, ...], shapes: list[tuple[int, ...]]) -> str:
         return "An (n,) met an (n, 1), such as t, and broadcast: use t[:, 0] or [:, None] to make them alike."
     if not got:
         return "Is a dim= missing? Reduce over the last axis only, as in .sum(dim=-1)."
+    if shapes == [(*got[:1], 1, *got[1:])] and len(got) == 2:
+        return "Keep the axis of the single kind of jump: use [:, None]."
     if got[0] == n and shapes == [(n,)]:
         return "Sum over the last axis, or use .squeeze(-1)."
     if got == (n,):
@@ -146,7 +174,9 @@ def _reshaping(got: tuple[int, ...], shapes: list[tuple[int, ...]]) -> str:
     if got[0] == n:
         return "Check state_dim and control_dim, and join components with torch.cat([...], dim=-1)."
     if any(got in (shape[1:], (1, *shape[1:])) for shape in shapes if len(shape) > 1):
-        return "Give one for each row; repeat a constant with .expand(len(z), ...)."
+        return "Give one for each of the n rows: repeat it with .expand(n, ...)."
+    if len(got) == 1 and len(shapes[0]) > 1:
+        return "Give one entry for each component, or for each kind of jump."
     return "Keep the first axis, one entry per row, and reduce or join with dim=-1."
 
 

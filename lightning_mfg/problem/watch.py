@@ -1,14 +1,14 @@
 """Where a game's methods first returned a number that is not finite, though they were given finite ones."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from lightning_mfg.problem.derivatives import in_transform
+from lightning_mfg.problem.options import SHOWN, Options
 
-_SHOWN = 4  # Components of z and of u in a message.
 _HUGE = 1e9
 
 
@@ -57,14 +57,14 @@ class Watch:
         bad = bad & size.isfinite()
         # The tamest row says most about the cause.
         index = torch.where(bad, size, math.inf).argmin(0, keepdim=True)
-        parts = [size[:, None], found, *(x[:, :_SHOWN] for x in given.values())]
+        parts = [size[:, None], found, *(x[:, :SHOWN] for x in given.values())]
         seen = bad.any() if self._held is None else bad.any() & ~self._held
         row = torch.cat([seen[None] * self._calls, *(x.expand(len(bad), -1)[index][0] for x in parts)])
         before = self._rows.get(method, torch.zeros_like(row))
         self._rows[method] = torch.where(before[0] > 0, before, row)
         self._widths[method] = {name: x.shape[1] for name, x in given.items()}
 
-    def describe(self, game: str, methods: Iterable[str] | None = None) -> str | None:
+    def describe(self, game: str, options: Options, methods: Iterable[str] | None = None) -> str | None:
         """The earliest such result of these methods, or of any, and what to do about it."""
         rows = {name: row.tolist() for name, row in self._rows.items()}
         seen = [name for name in (rows if methods is None else methods) if name in rows and rows[name][0]]
@@ -74,15 +74,10 @@ class Watch:
         _, size, result, *numbers = rows[method]
         places = []
         for name, width in self._widths[method].items():
-            shown, numbers = numbers[: min(width, _SHOWN)], numbers[min(width, _SHOWN) :]
-            places.append(f"{name} = {_listed(shown, width)}")
+            shown, numbers = numbers[: min(width, SHOWN)], numbers[min(width, SHOWN) :]
+            places.append(f"{name} = {options.point(name, shown, width)}")
         where = f" at {', '.join(places)}" if places else ""
         return f"{game}.{method} returned {result}{where}, expected finite numbers. {_fix(result, size)}"
-
-
-def _listed(numbers: Sequence[float], width: int) -> str:
-    text = ", ".join(f"{number:.4g}" for number in numbers)
-    return text if width == 1 else f"({text}{', …' * (width > len(numbers))})"
 
 
 def _fix(result: float, size: float) -> str:

@@ -78,4 +78,4 @@ def watching(game: PlacedGame, watch: Watch) -> Iterator[None]:
 
 
 def describe(watch: Watch, game: PlacedGame, methods: Iterable[str] | None = None) -> str | None:
-    return watch.describe(type(game.original).__name__, methods)
+    return watch.describe(type(game.original).__name__, game.options, methods)

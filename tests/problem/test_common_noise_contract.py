@@ -52,7 +52,7 @@ FAULTS = [
     (Shared(common_diffusion=lambda z: z), r"def common_diffusion\(self, t, z, u, population\)"),
     (shared(lambda z, u: None), "common_diffusion returned None.*missing return"),
     (shared(lambda z, u: z[:, 0]), r"common_diffusion returned shape \(7,\).*Keep the last axis"),
-    (shared(lambda z, u: torch.ones(2, 3), 2, 3), r"\(7, 2, 3\).*expand"),
+    (shared(lambda z, u: torch.ones(1, 2, 3), 2, 3), r"\(7, 2, 3\).*expand"),
     (shared(lambda z, u: torch.ones(len(z), 2, 3)), "Pass common_noise_dim=3"),
     (shared(lambda z, u: z.expand(-1, 3), 1, 3), r"expected a matrix \(7, 1, 3\).*Add the state's axis"),
     (shared(lambda z, u: 0.5, 2, 3), r"number 0.5.*matrix \(7, 2, 3\).*common_noise_dim=2 for one in each"),

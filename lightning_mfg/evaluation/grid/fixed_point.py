@@ -142,10 +142,11 @@ class GridGame:
 
     def _finite(self, result: Tensor, t: float) -> Tensor:
         if not result.isfinite().all():
+            low, high = (self.game.options.point("z", x.tolist()) for x in (self.grid.low, self.grid.high))
             raise InputError(
                 f"The grid reference of {type(self.game.original).__name__} is not finite at t = {t:.3g}, "
-                f"on the box from {self.grid.low.tolist()} to {self.grid.high.tolist()}. Keep the game "
-                "finite there with .clamp(), and its cost bounded below with control_bounds."
+                f"on the box from {low} to {high}. Keep the game finite there with .clamp(), and its cost "
+                "bounded below with control_bounds."
             )
         return result
 

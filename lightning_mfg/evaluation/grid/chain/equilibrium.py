@@ -149,10 +149,10 @@ class ChainGame:
                 continue
             wrong = ~table.reshape(len(table), -1).isfinite().all(1).view(lattice.shape)
             for row in (wrong & nodes).flatten().nonzero()[:1, 0].tolist():
-                state = ", ".join(f"{x:.4g}" for x in lattice.z[row].tolist())
+                state = self.game.options.point("z", lattice.z[row].tolist())
                 raise InputError(
                     f"The grid reference of {type(self.game.original).__name__} is not finite at t = "
-                    f"{lattice.t[row, 0]:.3g} and z = ({state}). Keep the game finite there with .clamp() or "
+                    f"{lattice.t[row, 0]:.3g} and z = {state}. Keep the game finite there with .clamp() or "
                     "a domain, and its cost bounded below with control_bounds."
                 )
 
