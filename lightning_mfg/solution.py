@@ -203,11 +203,19 @@ class Solution:
 
         return exploitability_of(self._equilibrium, seed=seed, max_steps=max_steps)
 
-    def plot(self, name: str | None = None) -> "Figure":
-        """A matplotlib figure: an overview, or one of the report's figures by name."""
+    def plot(self, name: str | None = None, *, ax: Any = None, components: Any = None) -> "Figure":
+        """A matplotlib figure: an overview, or one of the report's figures by name.
+
+        Args:
+            name: Such as "crowd", "snapshots", "control_field", "controls" or "value".
+            ax: An Axes to draw in, or one for each panel. Their figure is returned. With no name, one Axes
+                gets the first figure of the overview.
+            components: Those of the state to draw, by index from 0 or by name: one, or a list. Names of the
+                control's components choose among those.
+        """
         from lightning_mfg.report.notebook import plot
 
-        return plot(self, name)
+        return plot(self, name, ax=ax, components=components)
 
     def __repr__(self) -> str:
         shown = [f"{key}={self.metrics[key]!r}" for key in ("converged", "cost") if key in self.metrics]

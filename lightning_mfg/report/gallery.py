@@ -7,14 +7,14 @@ from itertools import groupby
 from pathlib import Path
 
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.report.catalogue import Entry
+from lightning_mfg.report.crowd_scene import CrowdScene
 from lightning_mfg.report.markup import Html, tag
-from lightning_mfg.report.scene import Scene
+from lightning_mfg.report.overview import overview, panels_of
 from lightning_mfg.report.selection import entries_of
-from lightning_mfg.report.style import NothingToDraw, Picture, shortened
+from lightning_mfg.report.style import PANEL, NothingToDraw, Picture, shortened
 
 
-def gallery(scene: Scene, folder: Path, only: str = "") -> tuple[list[Html], dict[str, Picture]]:
+def gallery(scene: CrowdScene, folder: Path, only: str = "") -> tuple[list[Html], dict[str, Picture]]:
     """Write the figures into `folder`. `only` ends the captions of those that show one of several runs."""
     sections, pictures = [], {}
     for section, entries in groupby(entries_of(scene), lambda entry: entry.section):
@@ -27,6 +27,8 @@ def gallery(scene: Scene, folder: Path, only: str = "") -> tuple[list[Html], dic
                         continue
                 picture = entry.draw(scene)
                 contents = picture.encoded()
+                with scene.apart():
+                    caption = entry.describe(scene) + ("" if entry.banded else only)
             # A game may well raise on the states of a diverged run, just when the verdict matters most.
             except Exception as error:
                 reason = (
@@ -36,15 +38,27 @@ def gallery(scene: Scene, folder: Path, only: str = "") -> tuple[list[Html], dic
                 continue
             pictures[entry.name] = picture
             write_file(folder / f"{entry.name}.{picture.suffix}", contents)
-            cards.append(
-                _card(entry, picture, contents, entry.describe(scene) + ("" if entry.banded else only))
-            )
+            cards.append(_card(entry.name, entry.title, picture, caption))
         notes = [
             tag("p", f"Not drawn ({', '.join(titles)}): {why}.", class_="muted")
             for why, titles in missing.items()
         ]
         sections.append(tag("section", tag("h2", section), *notes, tag("div", *cards, class_="figures")))
     return sections, pictures
+
+
+def opening(scene: CrowdScene, folder: Path) -> tuple[Html, dict[str, Picture]]:
+    """The overview, if it can be drawn. If not, the gallery says why."""
+    try:
+        picture = overview(scene)
+        contents = picture.encoded()
+        with scene.apart():
+            caption = f"{'; '.join(entry.title for entry in panels_of(scene))}. Each is described below."
+    except Exception:
+        return Html(), {}
+    write_file(folder / "overview.png", contents)
+    card = _card("overview", "Overview", picture, caption)
+    return tag("div", card, class_="figures opening"), {"overview": picture}
 
 
 def write_file(path: Path, contents: bytes) -> None:
@@ -62,8 +76,11 @@ def write_file(path: Path, contents: bytes) -> None:
         ) from error
 
 
-def _card(entry: Entry, picture: Picture, contents: bytes, caption: str) -> Html:
+def _card(name: str, title: str, picture: Picture, caption: str) -> Html:
     height, width, _ = picture.pixels().shape
-    source = f"data:image/{picture.suffix};base64,{base64.b64encode(contents).decode()}"
-    image = tag("img", src=source, alt=entry.title, width=width, height=height)
-    return tag("figure", image, tag("figcaption", tag("b", f"{entry.title}. "), caption), id=entry.name)
+    source = f"data:image/{picture.suffix};base64,{base64.b64encode(picture.encoded()).decode()}"
+    labels = [label for axes in picture.axes for label in (axes.get_xlabel(), axes.get_ylabel())]
+    axes = "; ".join(dict.fromkeys(" ".join(label.split()) for label in labels if label))
+    image = tag("img", src=source, alt=f"{title}. Axes: {axes}", width=width, height=height)
+    size = "wide" if picture.get_figwidth() > PANEL[0] else "narrow"
+    return tag("figure", image, tag("figcaption", tag("b", f"{title}. "), caption), id=name, class_=size)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from lightning_mfg.report.scene import Scene
+from lightning_mfg.report.crowd_scene import CrowdScene
 from lightning_mfg.report.style import INK, RED
 
 # The first two points are marked as the paper marks its target and its barrier.
@@ -15,7 +15,7 @@ _POINTS = [("X", RED), ("o", "#facc15"), ("s", "#c026d3"), ("^", "#22d3ee"), ("D
 _PATHS = [RED, "#c026d3", INK, "#92400e"]
 
 
-def marks(scene: Scene) -> Iterator[tuple[str, np.ndarray, dict[str, Any]]]:
+def marks(scene: CrowdScene) -> Iterator[tuple[str, np.ndarray, dict[str, Any]]]:
     """Each landmark's name, positions (k, d) and line style."""
     points, paths = cycle(_POINTS), cycle(_PATHS)
     for name, mark in scene.landmarks:
@@ -27,17 +27,20 @@ def marks(scene: Scene) -> Iterator[tuple[str, np.ndarray, dict[str, Any]]]:
         yield name, mark, style | {"zorder": 5}
 
 
-def in_plane(axes: Axes, scene: Scene) -> list[tuple[Any, str]]:
+def in_plane(axes: Axes, scene: CrowdScene) -> list[tuple[Any, str]]:
     """Draw them in the two shown coordinates. Returns the legend's entries."""
     return [(axes.plot(*mark[:, scene.shown].T, **style)[0], name) for name, mark, style in marks(scene)]
 
 
-def in_time(axes: Axes, scene: Scene, coordinates: list[int]) -> list[tuple[Any, str]]:
+def in_time(axes: Axes, scene: CrowdScene, coordinates: list[int]) -> list[tuple[Any, str]]:
     """Draw them against time. A point holds at all times: it is a line, with its marker at T."""
     entries = []
     for name, mark, style in marks(scene):
         if len(mark) == 1:
-            mark, style = mark.repeat(2, 0), style | {"ls": ":", "lw": 1.4, "markevery": [1]}
+            mark, style = (
+                mark.repeat(2, 0),
+                style | {"ls": ":", "lw": 1.4, "markevery": [1], "clip_on": False},
+            )
         times = np.linspace(0, scene.horizon, len(mark))
         entries.append((axes.plot(times, *mark[:, coordinates].T, **style)[0], name))
     return entries

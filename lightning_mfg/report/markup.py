@@ -33,6 +33,9 @@ code { font: .88em ui-monospace, monospace; background: #eef0f3; border-radius: 
 .tile > * { display: block }
 .tile b { font-size: 1.3rem }
 .figures { display: grid; gap: 1rem; grid-template-columns: repeat(auto-fill, minmax(min(100%, 400px), 1fr)) }
+.figures { grid-auto-flow: dense }
+.wide { grid-column: 1 / -1 }
+.opening { margin-top: 1rem }
 figure { margin: 0; padding: .6rem }
 img { display: block; width: 100%; height: auto }
 figcaption { padding: .4rem .5rem .2rem; font-size: .9rem; color: var(--muted) }

@@ -1,54 +1,62 @@
-"""`Solution.plot`: the report's figures, one at a time."""
+"""`Solution.plot`: the report's figures, one at a time, in a figure of their own or in the user's axes."""
+
+from typing import Any, cast
 
 from matplotlib.figure import Figure
 
 from lightning_mfg.problem.errors import InputError, require_choice
-from lightning_mfg.report.scene import Scene
-from lightning_mfg.report.selection import entries_of, overview_of, scene_of
-from lightning_mfg.report.style import MUTED, PANEL, SCREEN_DPI, NothingToDraw, Picture, shortened, styled
+from lightning_mfg.report.catalogue import TRAINING, Entry
+from lightning_mfg.report.components import picked
+from lightning_mfg.report.crowd_scene import CrowdScene
+from lightning_mfg.report.overview import main_of, overview, panels_of
+from lightning_mfg.report.selection import entries_of, scene_of
+from lightning_mfg.report.sheet import Sheet, sheet_on
+from lightning_mfg.report.style import SCREEN_DPI, NothingToDraw, quiet
 from lightning_mfg.report.subject import Subject
-from lightning_mfg.report.summary import subject
-
-_VERDICTS = {True: ": converged", False: ": not converged", None: ""}
 
 
-def plot(solution: Subject, name: str | None = None) -> Figure:
-    """The figure of this name, or an overview of four. pyplot does not know it, so Jupyter shows it once."""
-    scene = scene_of([solution])
-    figure = _overview(scene) if name is None else _named(scene, name)
-    figure.set_dpi(SCREEN_DPI)
-    return figure
+def plot(solution: Subject, name: str | None = None, *, ax: Any = None, components: Any = None) -> Figure:
+    """pyplot does not know a figure that is made here, so Jupyter shows it once."""
+    if name is not None and not isinstance(name, str):
+        raise InputError(f"The figure's name is {name!r:.60}: give a string. Axes go by keyword, as ax=ax.")
+    sheet, scene = None if ax is None else sheet_on(ax), scene_of([solution])
+    scene.picked = picked(solution.game, components)
+    with scene.apart(), quiet():
+        try:
+            if sheet is None:
+                figure = overview(scene) if name in (None, "overview") else _entry(scene, name).draw(scene)
+                figure.set_dpi(SCREEN_DPI)
+                return figure
+            if name in (None, "overview"):
+                _one_in_each(sheet, scene)
+            else:
+                _entry(scene, name).draw_on(sheet, scene)
+            return cast(Figure, sheet.figure)
+        except NothingToDraw as reason:
+            raise InputError(f"The figure {name or 'overview'!r} cannot be drawn: {reason}.") from None
 
 
-def _named(scene: Scene, name: str) -> Figure:
+def _one_in_each(sheet: Sheet, scene: CrowdScene) -> None:
+    entries = panels_of(scene)
+    if len(sheet.given) > len(entries):
+        raise InputError(
+            f"With no name, plot has {len(entries)} figures for this game, and ax holds {len(sheet.given)}: "
+            "pass fewer Axes, or name a figure for each."
+        )
+    for axes, entry in zip(sheet.given, entries, strict=False):
+        entry.draw_on(Sheet(sheet.figure, [axes]), scene)
+
+
+def _entry(scene: CrowdScene, name: Any) -> Entry:
     entries = {entry.name: entry for entry in entries_of(scene)}
-    require_choice("The figure's name", name, list(entries))
-    with scene.apart():
-        if lack := entries[name].lacks(scene):
-            others = entries[name].instead(scene)
-            raise InputError(f"The figure {name!r} needs a game with {lack}: choose {others}.")
-    try:
-        return entries[name].draw(scene)
-    except NothingToDraw as reason:
-        raise InputError(f"The figure {name!r} cannot be drawn: {reason}.") from None
-
-
-def _overview(scene: Scene) -> Figure:
-    with styled(), scene.apart():
-        entries = overview_of(scene)
-        picture = Picture((2 * PANEL[0], 2 * PANEL[1]))
-        verdict = _VERDICTS[scene.solution.metrics.get("converged")]
-        verdict += "".join(f" ({caveat})" for caveat in scene.solution._caveats)
-        title = shortened(subject(scene.game, scene.solution.metrics), 60)
-        picture.suptitle(title + verdict, fontsize=14, fontweight="bold")
-        panels = picture.subfigures(2, 2, squeeze=False, wspace=0.04, hspace=0.04)
-        for panel, entry in zip(panels.flat, entries, strict=False):
-            assert entry.paint is not None
-            try:
-                entry.paint(panel, scene)
-            except NothingToDraw as reason:
-                for axes in list(panel.axes):
-                    axes.remove()
-                panel.text(0.5, 0.5, f"Not drawn: {reason}.", ha="center", color=MUTED, fontsize=9)
-            panel.suptitle(entry.title, fontsize=11)
-    return picture
+    require_choice("The figure's name", name, list(dict.fromkeys([*entries, "crowd", "overview"])))
+    entry = main_of(scene) if name == "crowd" else entries[name]
+    if lack := entry.lacks(scene):
+        others = [x.name for x in entries.values() if x.section != TRAINING and not x.lacks(scene)]
+        if scene.picked.states and not entry.lacks(scene_of(scene.solutions)):
+            raise InputError(
+                f"The figure {name!r} needs {lack}, and components has "
+                f"{', '.join(map(scene.name, scene.picked.states))}: change it, or leave it out."
+            )
+        raise InputError(f"The figure {name!r} needs a game with {lack}: choose one of {', '.join(others)}.")
+    return entry

@@ -5,14 +5,14 @@ from pathlib import Path
 from lightning_mfg.problem.game import Reference
 from lightning_mfg.report import summary
 from lightning_mfg.report.caveats import caveats
-from lightning_mfg.report.gallery import gallery, write_file
+from lightning_mfg.report.gallery import gallery, opening, write_file
 from lightning_mfg.report.markup import document
 from lightning_mfg.report.selection import scene_of
 from lightning_mfg.report.style import Picture
 from lightning_mfg.report.subject import Subject
 
-_MAIN = ("snapshots", "paths", "mean", "value", "value_error", "diagonal", "controls")
-_MAIN_EXTENDED = ("density", "shares", "mass", "spread", "control_mean", "scenarios")
+_MAIN = ("crowd", "snapshots", "paths", "mean", "value", "value_error", "diagonal", "controls")
+_MAIN_EXTENDED = ("density", "shares", "mass", "spread", "control_mean", "scenarios", "control_field")
 
 
 def write_report(
@@ -24,16 +24,19 @@ def write_report(
     `reference` takes the place of the game's own.
     """
     folder, game, metrics = Path(folder), solution.game, solution.metrics
-    sections, pictures = gallery(scene_of([solution], reference, folder), folder / "figures")
+    scene = scene_of([solution], reference, folder)
+    sections, pictures = gallery(scene, folder / "figures")
+    overview, first = opening(scene, folder / "figures")
     page = document(
         f"{summary.subject(game, metrics)}: {summary.WORDS[metrics.get('converged')].lower()}",
         summary.header(game, metrics),
         *caveats(solution),
         summary.verdict(metrics),
         summary.tiles([metrics]),
+        overview,
         *sections,
         summary.about(game),
-        summary.all_metrics(metrics),
+        summary.all_metrics(game, metrics),
     )
     write_file(folder / "report.html", page)
-    return {name: pictures[name] for name in (*_MAIN, *_MAIN_EXTENDED) if name in pictures}
+    return first | {name: pictures[name] for name in (*_MAIN, *_MAIN_EXTENDED) if name in pictures}

@@ -3,35 +3,43 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import FigureBase
 from matplotlib.ticker import MaxNLocator
 
+from lightning_mfg.games.published import published_row
 from lightning_mfg.report.history import Curve, aligned
 from lightning_mfg.report.scene import Scene
 from lightning_mfg.report.series import band, finite
-from lightning_mfg.report.style import BLUE, GREEN, ORANGE, NothingToDraw, label_powers, legend
+from lightning_mfg.report.sheet import Sheet
+from lightning_mfg.report.style import BLUE, GREEN, ORANGE, NothingToDraw, label_powers
 
 
-def errors(figure: FigureBase, scene: Scene) -> None:
-    tags = {"val/re1": "RE₁", "val/re_inf": "RE∞", "val/control_error": "control error"}
-    _curves(figure, scene, tags, "relative error", log=True)
+def errors(sheet: Sheet, scene: Scene) -> None:
+    tags = {
+        "val/re1": "value, mean (RE1)",
+        "val/re_inf": "value, largest (RE∞)",
+        "val/control_error": "control",
+    }
+    _curves(sheet, scene, tags, "relative error", log=True)
 
 
-def rc(figure: FigureBase, scene: Scene) -> None:
-    _curves(figure, scene, {"val/rc": "|RC|", "val/rc_paper": "the paper's estimator"}, "|RC|", log=True)
+def rc(sheet: Sheet, scene: Scene) -> None:
+    tags = {"val/rc": "|RC|"}
+    if published_row(scene.game) and not scene.planner:
+        tags["val/rc_paper"] = "the paper's estimator"
+    _curves(sheet, scene, tags, "relative error of the cost, |RC|", log=True)
 
 
-def cost(figure: FigureBase, scene: Scene) -> None:
+def cost(sheet: Sheet, scene: Scene) -> None:
     name = "cost to all" if scene.planner else "cost"
-    _curves(figure, scene, {"val/cost": name, "val/cost_paper": "the paper's estimator"}, name, log=False)
+    _curves(sheet, scene, {"val/cost": name}, name, log=False)
 
 
-def loss(figure: FigureBase, scene: Scene) -> None:
-    _curves(figure, scene, {"loss/test": "weak loss", "loss/value": "value's whole loss"}, "|loss|", log=True)
+def loss(sheet: Sheet, scene: Scene) -> None:
+    _curves(sheet, scene, {"loss/test": "weak loss", "loss/value": "value's whole loss"}, "|loss|", log=True)
 
 
-def _curves(figure: FigureBase, scene: Scene, tags: dict[str, str], label: str, *, log: bool) -> None:
-    axes, drawn = figure.add_subplot(), []
+def _curves(sheet: Sheet, scene: Scene, tags: dict[str, str], label: str, *, log: bool) -> None:
+    axes, drawn = sheet.one(), []
     entries: list[tuple[Any, str]] = []
     for order, ((tag, name), color) in enumerate(zip(tags.items(), (BLUE, ORANGE, GREEN), strict=False)):
         curves = [history[tag] for history in scene.histories if tag in history]
@@ -53,10 +61,13 @@ def _curves(figure: FigureBase, scene: Scene, tags: dict[str, str], label: str, 
     if log:
         low, high = min(finite(np.concatenate(drawn))), axes.dataLim.y1
         axes.set(yscale="log", ylim=(low / 1.5, high * 1.5))
-        label_powers(axes.yaxis)
+        if not sheet.given:
+            label_powers(axes.yaxis)
+    else:
+        axes.ticklabel_format(axis="y", useOffset=False)
     axes.set(xlabel="iteration", ylabel=label, xlim=(0, 1.03 * max(1, axes.dataLim.x1)))
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    legend(figure, entries)
+    sheet.legend(entries if len(tags) > 1 else [])
 
 
 def _sizes(curve: Curve) -> Curve:

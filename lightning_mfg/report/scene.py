@@ -1,4 +1,4 @@
-"""What the figures of one game share: its runs, a sample of paths, and a view of few coordinates."""
+"""What the figures of one game share: its runs, its names, and a sample of paths."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -12,12 +12,13 @@ from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.method.paths import Paths
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Reference, options_of
+from lightning_mfg.report.components import Picked
 from lightning_mfg.report.history import Curve, read_history
-from lightning_mfg.report.series import drawable, extent, finite, mean_and_sd
-from lightning_mfg.report.style import shortened, symbol
+from lightning_mfg.report.series import drawable
+from lightning_mfg.report.style import shortened
 from lightning_mfg.report.subject import Subject
 
-_STREAM, _MOST_TIMES, _LONGEST_NAME = 7, 101, 30
+_STREAM, _MOST_TIMES, _LONGEST_NAME = 7, 101, 48
 
 
 class Scene:
@@ -32,6 +33,7 @@ class Scene:
         self.solutions, self.solution, self.game = solutions, solutions[0], solutions[0].game
         self.dim, self.horizon, self.options = self.game.state_dim, self.game.horizon, options_of(self.game)
         self._reference, self._folder = reference, folder
+        self.picked = Picked()
         self._like = self.solution._equilibrium.game.time(0)
 
     def apart(self) -> Any:
@@ -66,56 +68,30 @@ class Scene:
         return drawable(self.paths.z[:, :, index])[self.time_indices]
 
     def name(self, index: int) -> str:
-        names = self.options.state_names
-        return shortened(names[index], _LONGEST_NAME) if names else symbol("z", index, self.dim)
+        return shortened(self.options.state_label(index), _LONGEST_NAME)
 
     def control_name(self, index: int) -> str:
-        names = self.options.control_names
-        return shortened(names[index], _LONGEST_NAME) if names else symbol("u", index, self.game.control_dim)
+        return shortened(self.options.control_label(index), _LONGEST_NAME)
 
-    @cached_property
-    def shown(self) -> list[int]:
-        """The coordinates that the crowd is drawn in: the first two that are not constant."""
-        z = self.paths.z[:, :16]
-        constant = (z.amax((0, 1)) == z.amin((0, 1))).cpu().numpy()
-        return sorted(np.argsort(constant, kind="stable")[:2].tolist())
-
-    @cached_property
-    def lead(self) -> int:
-        """The coordinate that slices run along: that which the first control follows most closely."""
-        if self.game.control_dim == self.dim or self.dim > 32:
-            return self.shown[0]
-        strength = np.abs(self._correlations(self._centred(self.paths.u[:, :, :1])[:, 0], slice(-1)))
-        return int(strength.argmax()) if strength.any() else self.shown[0]
-
-    @cached_property
-    def slope(self) -> np.ndarray:
-        """How each coordinate moves with the lead one, (d,), so that a slice stays within the crowd."""
-        z = self._centred(self.paths.z)
-        correlations = self._correlations(z[:, self.lead], slice(None))
-        # Thousands of chance correlations would add up to a direction of their own.
-        real = np.abs(correlations) > min(0.6, 4 / np.sqrt(self.paths.z.shape[1]))
-        slope = np.nan_to_num(real * correlations * z.std(0) / z[:, self.lead].std())
-        slope[self.lead] = 1
-        return slope
-
-    def line(self, t: float, along: np.ndarray) -> np.ndarray:
-        """States on the line through the crowd's mean at time t, whose lead coordinate is `along`."""
-        mean = drawable(self.solution.mean(t))
-        states = mean + (along - mean[self.lead])[:, None] * self.slope
-        states[:, self.lead] = along
-        return states
-
-    @cached_property
-    def start(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and SD of each coordinate at time 0."""
-        return mean_and_sd(drawable(self.solution.population(0.0)))
+    @property
+    def value_name(self) -> str:
+        return "relative value v" if self.options.ergodic else "value v"
 
     def ask(self, source: Subject | Reference, what: str, t: float, *z: np.ndarray) -> np.ndarray:
         """A solution's or the reference's `value`, `control` or `mean`, with one row for each state."""
         states = [torch.from_numpy(x).to(self._like.dtype) for x in z]
         with torch.no_grad():
             return drawable(getattr(source, what)(float(t), *states)).reshape(len(z[0]) if z else 1, -1)
+
+    def drift(self, t: float, z: np.ndarray, u: np.ndarray) -> np.ndarray:
+        """The game's, under these controls and in the crowd of that time."""
+        game = self.solution._equilibrium.game
+        states, controls = (torch.from_numpy(x).to(self._like) for x in (z, u))
+        with torch.no_grad():
+            return drawable(game.drift(game.time(t), states, controls, self._crowd(t)))
+
+    def _crowd(self, t: float) -> Any:
+        return self.solution._equilibrium.crowd
 
     @cached_property
     def landmarks(self) -> list[tuple[str, np.ndarray]]:
@@ -129,22 +105,7 @@ class Scene:
                 )
         return [(name, mark.reshape(-1, self.dim)) for name, mark in marks]
 
-    def limits(self, index: int) -> tuple[float, float]:
-        """The range of a coordinate that holds the crowd and the landmarks."""
-        values = [np.array(extent(self.coordinate(index), 0.03))]
-        return extent(finite(np.concatenate(values + [mark[:, index] for _, mark in self.landmarks])), 0.05)
-
     @cached_property
     def time_indices(self) -> np.ndarray:
         count = len(self.paths.t)
         return np.linspace(0, count - 1, min(count, _MOST_TIMES)).round().astype(int)
-
-    @staticmethod
-    def _centred(paths: torch.Tensor) -> np.ndarray:
-        """Rows from about ten times, each less the mean of its time."""
-        rows = drawable(paths[:: max(1, len(paths) // 10)])
-        return np.nan_to_num(rows - rows.mean(1, keepdims=True)).reshape(-1, paths.shape[-1])
-
-    def _correlations(self, x: np.ndarray, times: slice) -> np.ndarray:
-        z = self._centred(self.paths.z[times])
-        return np.nan_to_num(x @ z / (np.linalg.norm(x) * np.linalg.norm(z, axis=0)))

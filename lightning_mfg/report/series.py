@@ -7,7 +7,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from lightning_mfg.report.style import NothingToDraw
+from lightning_mfg.report.style import INK, NothingToDraw
 
 # Beyond this a run has diverged, and squares or axis limits would overflow.
 _LARGEST = 1e36
@@ -43,6 +43,18 @@ def mean_and_sd(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(invalid="ignore", divide="ignore"):
         mean = np.nansum(rows, 0) / count
         return mean, np.sqrt(np.nansum((rows - mean) ** 2, 0) / np.where(count > 1, count - 1, np.nan))
+
+
+def reference_line(axes: Axes, x: np.ndarray, y: np.ndarray) -> Line2D:
+    return axes.plot(x, y, color=INK, linestyle=(0, (3, 2.5)), linewidth=1.3)[0]
+
+
+def at_least(axes: Axes, height: float) -> None:
+    """Widen the view. A curve that stands still would be magnified until its noise fills the axes."""
+    low, high = axes.dataLim.intervaly
+    pad = max(0, np.nan_to_num(height) - (high - low)) / 2
+    axes.update_datalim([(0, low - pad), (0, high + pad)], updatex=False)
+    axes.autoscale_view()
 
 
 def band(axes: Axes, x: np.ndarray, rows: np.ndarray, color: str, *, log: bool = False) -> Line2D:

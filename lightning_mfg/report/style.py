@@ -3,21 +3,22 @@
 import io
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.style
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure, FigureBase
+from matplotlib.legend import Legend
 from matplotlib.ticker import LogLocator, NullLocator
 from PIL import Image
 
 INK, MUTED, BLUE, ORANGE, GREEN, RED = "#1f2937", "#6b7280", "#2563eb", "#ea580c", "#059669", "#dc2626"
+COLORS = (BLUE, ORANGE, GREEN, "#c026d3", "#0891b2", "#a16207")
 TIME = LinearSegmentedColormap.from_list("time", ["#312e81", "#2563eb", "#0d9488", "#65a30d", "#f59e0b"])
 PANEL = (5.0, 4.0)  # Inches. Narrow, so that the text can be read where a phone shows the whole width.
 SCREEN_DPI = 110
@@ -48,9 +49,9 @@ _STYLE = {
     "legend.columnspacing": 1.2,
     "legend.handletextpad": 0.5,
 }
-_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_LEGEND_ENTRIES, _LEGEND_CHARACTERS = 8, 64
+_LEGEND_ENTRIES, _LONGEST_KEY, _CHARACTERS_PER_INCH = 8, 58, 12.8
+_OF_FILES = ("pdf.", "ps.", "svg.")  # The user's settings for these formats hold, as a journal may ask.
 
 
 class NothingToDraw(Exception):
@@ -60,7 +61,14 @@ class NothingToDraw(Exception):
 @contextmanager
 def styled() -> Iterator[None]:
     """Make and draw figures in here."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings(), np.errstate(all="ignore"):
+    own = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key.startswith(_OF_FILES)}
+    with matplotlib.style.context(["default", _STYLE, own]), quiet():
+        yield
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
         # A name in a script that the font lacks is drawn as boxes, which is no cause for a warning.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield
@@ -106,11 +114,6 @@ class Picture(Figure):
         return file.getvalue()
 
 
-def symbol(letter: str, index: int, count: int) -> str:
-    """The name of one of `count` components: z₂, or just z where it is the only one."""
-    return letter if count == 1 else letter + str(index + 1).translate(_SUBSCRIPTS)
-
-
 def shortened(text: str, most: int) -> str:
     """One printable line of at most `most` characters."""
     line = "".join(c if c.isprintable() else " " for c in text[: most + 1])
@@ -136,16 +139,17 @@ def legend(figure: FigureBase, entries: list[tuple[Any, str]], most: int = _LEGE
     if not entries:
         return
     handles = [handle for handle, _ in entries[:most]]
-    labels = [shortened(label, 26) for _, label in entries[:most]]
-    widths = [6 + len(label) for label in labels]
-    columns = len(labels) if sum(widths) <= _LEGEND_CHARACTERS else _LEGEND_CHARACTERS // max(widths)
-    # matplotlib drops a label that starts with an underscore, so the words go in afterwards.
-    box = figure.legend(handles, ["-"] * len(labels), loc="outside lower center", ncols=columns)
+    labels = [shortened(label, _LONGEST_KEY) for _, label in entries[:most]]
+    room = _CHARACTERS_PER_INCH * figure.bbox.width / figure.dpi
+
+    def width(columns: int) -> int:
+        return sum(6 + max(map(len, column)) for column in np.array_split(labels, columns))
+
+    columns = next((count for count in range(len(labels), 1, -1) if width(count) <= room), 1)
+    relabel(figure.legend(handles, ["-"] * len(labels), loc="outside lower center", ncols=columns), labels)
+
+
+def relabel(box: Legend, labels: Sequence[str]) -> None:
+    """matplotlib drops a label that starts with an underscore, so the words go in afterwards."""
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set_text(label)
-
-
-def colorbar(figure: FigureBase, axes: Axes | list[Axes], colors: Any, label: str, **options: Any) -> None:
-    bar = figure.colorbar(colors, ax=axes, label=label, aspect=28, pad=0.02, **options)
-    bar.ax.spines["outline"].set_visible(False)
-    bar.ax.yaxis.set_offset_position("left")
+        text.set_text(shortened(label, _LONGEST_KEY))

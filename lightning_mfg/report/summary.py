@@ -7,9 +7,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from lightning_mfg.evaluation.verdict import CHECKS, Check, advice, as_keywords, checks_in
+from lightning_mfg.games.published import published_row
 from lightning_mfg.problem.game import Game, arguments_of, options_of
+from lightning_mfg.report.glossary import explained
 from lightning_mfg.report.markup import Html, table, tag
 from lightning_mfg.report.series import drawable, mean_and_sd
 from lightning_mfg.report.style import shortened
@@ -17,11 +20,11 @@ from lightning_mfg.report.style import shortened
 Metrics = Mapping[str, Any]
 HEADLINES = {
     "cost": "Cost",
-    "re1": "RE₁",
+    "re1": "RE1",
     "re_inf": "RE∞",
     "rc": "RC",
-    "control_error": "Control error",
-    "mean_error": "Mean error",
+    "control_error": "Error of the control",
+    "mean_error": "Error of the mean",
     "mixing_time": "Mixing time",
     "iterations": "Iterations",
     "seconds": "Seconds",
@@ -30,6 +33,7 @@ _PLANNER = (
     "This is the control that is best for all together, not the game's equilibrium. The cost is the cost to "
     "all, and the value is what one more agent adds to it."
 )
+_MOST_NAMES = 50
 _FLAG = r"--[\w.]*\w"
 TONES = {True: "pass", False: "fail", None: "open"}
 WORDS = {True: "Converged", False: "Not converged", None: "No verdict"}
@@ -123,14 +127,19 @@ def tiles(runs: Sequence[Metrics]) -> Html:
             note += f" ({count} of the runs)" if count < len(runs) else ""
         text = number(value, 5 if key == "cost" else 3)
         shown.append(tag("div", tag("small", title), tag("b", text), tag("small", note), class_="tile"))
-    return tag("div", *shown, class_="tiles")
+    terms = explained({key for metrics in runs for key in metrics})
+    return tag("section", tag("div", *shown, class_="tiles"), tag("p", tag("small", terms)) if terms else "")
 
 
 def about(game: Game) -> Html:
     parts = [tag("h2", "The game")]
     if doc := inspect.cleandoc(str(type(game).__doc__ or "")):
         parts.append(tag("div", tag("pre", doc[:20_000]), class_="card"))
-    rows = [(name, described(value)) for name, value in arguments_of(game).items()]
+    options = options_of(game)
+    names = {"State": options.state_names, "Control": options.control_names}
+    if rows := [(title, _names(listed)) for title, listed in names.items() if listed]:
+        parts.append(tag("div", table(rows, ("Components", "Names"), class_="pairs"), class_="card"))
+    rows = [(name, described(_in_force(game, name, value))) for name, value in arguments_of(game).items()]
     if rows:
         parts.append(tag("div", table(rows, ("Argument", "Value"), class_="pairs"), class_="card"))
     return tag("section", *parts) if len(parts) > 1 else Html()
@@ -138,14 +147,32 @@ def about(game: Game) -> Html:
 
 def described(argument: Any) -> str:
     """An argument of a game, in one short line."""
+    if argument is None:
+        return "default"
+    if isinstance(argument, Tensor) and math.prod(argument.shape) <= 16:
+        return np.array2string(drawable(argument), separator=", ", formatter={"all": "{:.6g}".format})
     if math.prod(shape := getattr(argument, "shape", ())) > 16:
         return f"{type(argument).__name__} of shape {tuple(shape)}"
     return shortened(argument if isinstance(argument, str) else repr(argument), 200)
 
 
-def all_metrics(metrics: Metrics) -> Html:
-    rows = table(((key, number(value, 6)) for key, value in metrics.items()), class_="pairs")
+def all_metrics(game: Game, metrics: Metrics) -> Html:
+    """Those by the paper's estimators are of use only beside the paper's figures."""
+    published = published_row(game) and not is_planner(metrics)
+    keys = [key for key in metrics if published or not key.endswith("_paper")]
+    rows = table(((key, number(metrics[key], 6)) for key in keys), class_="pairs")
     return tag("details", tag("summary", "All metrics"), rows, class_="card") if metrics else Html()
+
+
+def _in_force(game: Game, name: str, value: Any) -> Any:
+    """A game fills in an argument that was left as None, and mostly keeps it under the same name."""
+    kept = vars(game).get(name)
+    return kept if value is None and isinstance(kept, int | float | str | Tensor) else value
+
+
+def _names(names: Sequence[str]) -> str:
+    rest = f", and {len(names) - _MOST_NAMES:,} more" * (len(names) > _MOST_NAMES)
+    return ", ".join(names[:_MOST_NAMES]) + rest
 
 
 def _check(check: Check, metrics: Metrics) -> Html:

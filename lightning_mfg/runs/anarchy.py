@@ -57,11 +57,17 @@ class Anarchy:
         price = price_of(game.metrics, planner.metrics, _distance(game, planner), self._steady)
         self.value, self.error, self.gap, self.gap_error = price
 
-    def plot(self) -> "Figure":
-        """The two crowds side by side."""
+    def plot(self, *, ax: Any = None, components: Any = None) -> "Figure":
+        """The two crowds side by side.
+
+        Args:
+            ax: A pair of matplotlib Axes for each component. One Axes gets the equilibrium's crowd, with the
+                planner's curves over it.
+            components: Those of the state to draw, by index or name. By default, those that differ most.
+        """
         from lightning_mfg.report.anarchy import anarchy_figure
 
-        return anarchy_figure(self.game, self.planner, self._headline() + self._doubt())
+        return anarchy_figure(self.game, self.planner, self._headline() + self._doubt(), ax, components)
 
     def __repr__(self) -> str:
         figures = f"value={_with_error(self.value, self.error)}, gap={_with_error(self.gap, self.gap_error)}"

@@ -12,6 +12,7 @@ from lightning_mfg.evaluation.verdict import advice, as_keywords, checks_in
 from lightning_mfg.games.description import describe
 from lightning_mfg.games.published import RC_NOTE, published_row
 from lightning_mfg.problem.game import Game, options_of
+from lightning_mfg.report.glossary import explained
 from lightning_mfg.runs.folder import CONFIG, LAST, METRICS, REPORT
 from lightning_mfg.runs.hardware import Hardware
 from lightning_mfg.runs.plan import Plan
@@ -25,7 +26,7 @@ _ERRORS = {
     "mean_error": "mean error",
 }
 _TIMES = {"mixing_time": "mixing time", "time_step": "time step"}  # Of a game with no horizon.
-_WIDTH = 100
+_WIDTH, _PICTURE = 100, Path("figures", "overview.png")
 COLD_START = (
     "The neighbour was not used: this game needs other terms in its networks, or is not finite under the "
     "neighbour's control. The run started from nothing."
@@ -88,7 +89,8 @@ def _scores(game: Game, metrics: dict[str, Any]) -> list[str]:
                 (title, _figure(metrics[key], form) + error, f"{theirs[key]:.2e}" if key in theirs else "")
             )
     rows += [(title, _figure(metrics[key], ".3g"), "") for key, title in _TIMES.items() if key in metrics]
-    notes = ["This is the planner's optimum, not the game's equilibrium."] * planner
+    notes = [terms] if (terms := explained(metrics)) else []
+    notes += ["This is the planner's optimum, not the game's equilibrium."] * planner
     notes += ["The cost is the long-run average, per unit of time."] * options.ergodic
     notes += ["The cost is the mean over the scenarios of the common noise."] * bool(options.common_noise_dim)
     notes += ["The errors are against the grid reference."] * bool(metrics.get("grid_reference"))
@@ -122,7 +124,7 @@ def _files(metrics: dict[str, Any], folder: Path) -> list[str]:
     lines = [
         f"{metrics['iterations']:,} iterations in {metrics['seconds']:,.0f} s{memory}. Files are in {folder}"
     ]
-    files = (("report", REPORT), ("metrics", METRICS), ("checkpoint", LAST))
+    files = (("checkpoint", LAST), ("metrics", METRICS), ("report", REPORT), ("picture", _PICTURE))
     return lines + [f"  {title:<12}{folder / name}" for title, name in files if (folder / name).exists()]
 
 

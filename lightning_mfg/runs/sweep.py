@@ -50,12 +50,15 @@ class Sweep:
 
         return pandas.DataFrame(self._rows(), columns=[self._name, *_COLUMNS])
 
-    def plot(self) -> "Figure":
-        """The cost and the error estimates against the argument."""
+    def plot(self, *, ax: Any = None) -> "Figure":
+        """The cost and the error estimates against the argument.
+
+        `ax` is two matplotlib Axes to draw them in, or one for the cost alone.
+        """
         from lightning_mfg.report.sweep import sweep_figure
 
         planner = all(x._equilibrium.settings.planner for x in self.solutions if x)
-        return sweep_figure(self._name, self._rows(), planner)
+        return sweep_figure(self._name, self._rows(), planner, ax)
 
     def __repr__(self) -> str:
         passed = sum(row["converged"] for row in self._rows())

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from bare import trained
+from panels import assert_each_fits_in_one_axes
 from PIL import Image
 from roaming import BOX, SMALL, Everything, roam
 
@@ -20,7 +21,8 @@ from lightning_mfg.training.callbacks.scores import reference_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
-FIELDS, MOTION = {"value", "controls"}, {"animation", "snapshots", "paths"}
+FIELDS, MOTION = {"overview", "value", "controls"}, {"crowd", "animation", "snapshots", "paths"}
+PLANE = {"value_plane", "control_field"}
 GAMES = {
     "savers": mfg.Aiyagari,
     "ring": mfg.RingRoad,
@@ -86,9 +88,9 @@ def read(page):
         ("savers", {"density", "shares"}, "no horizon · discount 0.05"),
         ("ring", MOTION, "horizon 3"),
         ("epidemic", {"shares"}, "horizon 360"),
-        ("room", MOTION | {"mean", "mass", "value_plane"}, "the control (velocity in x, velocity in y)"),
-        ("wide", {"density"}, "Shown: z₁ and z₂ of 30 coordinates"),
-        ("moods", MOTION | {"mean", "mass", "shares", "value_plane"}, "8 kinds of agent are drawn as one"),
+        ("room", MOTION | {"mean", "mass"} | PLANE, "the control (velocity in x, velocity in y)"),
+        ("wide", {"density", "control_field"}, "Shown: z₁ and z₂ of 30 components"),
+        ("moods", MOTION | {"mean", "mass", "shares"} | PLANE, "8 kinds of agent are drawn as one"),
     ],
 )
 def test_a_page_has_the_figures_that_its_game_calls_for(solved, tmp_path, name, figures, words):
@@ -111,9 +113,9 @@ def test_with_no_horizon_no_figure_speaks_of_time(solved, name):
 @pytest.mark.parametrize(
     ("name", "figure", "message"),
     [
-        ("savers", "animation", "a horizon: choose one of density, shares, value, controls"),
-        ("producers", "density", "no horizon: choose one of animation, snapshots"),
-        ("epidemic", "paths", "a continuous component: choose one of shares, value, controls"),
+        ("savers", "animation", "a horizon: choose one of density, shares, controls, value"),
+        ("producers", "density", "no horizon: choose one of crowd, animation, snapshots"),
+        ("epidemic", "paths", "a continuous component: choose one of shares, controls, value"),
         ("ring", "mean", "no circle"),
         ("ring", "mass", "an absorbing wall"),
         ("ring", "diagonal", "set it to one of"),
@@ -215,12 +217,24 @@ def test_the_grid_s_mass_and_densities_are_drawn_beside_the_learnt_ones(solved):
     assert [area(curve) for curve in densities] == pytest.approx(mass[::20, 1], abs=0.03)
 
 
-def test_the_arrows_of_all_kinds_are_the_control_at_one_scale(solved):
+def test_the_arrows_of_all_panels_are_the_control_at_one_scale(solved):
     solution = solved("moods")
-    arrows = [axes.collections[-1] for axes in solution.plot("value_plane").axes[:6]]
+    arrows = [axes.collections[-1] for axes in solution.plot("control_field").axes[:3]]
     assert len({field.scale for field in arrows}) == 1
-    z = np.c_[arrows[0].get_offsets(), np.zeros(arrows[0].N)]
-    assert np.c_[arrows[0].U, arrows[0].V] == pytest.approx(solution.control(0.5, z)[:, :2].numpy(), abs=1e-5)
+    kind = scene_of([solution]).commonest.values
+    z = np.c_[arrows[1].get_offsets(), np.tile(kind, (arrows[1].N, 1))]
+    assert np.c_[arrows[1].U, arrows[1].V] == pytest.approx(solution.control(0.5, z)[:, :2].numpy(), abs=1e-5)
+
+
+@pytest.mark.parametrize("name", ["savers", "epidemic", "two", "moods"])
+def test_every_figure_fits_in_one_axes(solved, name):
+    assert_each_fits_in_one_axes(solved(name))
+
+
+def test_a_discrete_component_is_drawn_by_its_shares_and_refused_elsewhere(solved):
+    assert solved("savers").plot("crowd", components="income level").axes[0].get_ylabel() == "share"
+    with pytest.raises(mfg.InputError, match="needs a continuous component, and components has income level"):
+        solved("savers").plot("value", components=1)
 
 
 def test_the_animation_moves_and_leaves_the_random_state_alone(solved):
@@ -234,7 +248,7 @@ def test_the_animation_moves_and_leaves_the_random_state_alone(solved):
 def test_a_comparison_draws_each_kind_s_mean_over_the_runs(solved, tmp_path):
     runs = [solved("savers"), solved("savers", seed=1)]
     found, text = read(write_comparison(runs, tmp_path))
-    assert found == FIELDS | {"density", "shares"} and text.count("Run: run 1.") == 1
+    assert found == {"value", "controls", "density", "shares"} and text.count("Run: run 1.") == 1
     figure = drawn("value", *runs)
     ((x, v),) = (curve.T for curve in curves(figure.axes[0], keys(figure)["income level = 1"]))
     assert v == pytest.approx(np.mean([s.value(0, np.c_[x, 0 * x + 1]).numpy() for s in runs], 0), rel=1e-4)

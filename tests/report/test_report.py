@@ -23,13 +23,14 @@ from lightning_mfg.report.catalogue import ENTRIES
 from lightning_mfg.report.compare import write_comparison
 from lightning_mfg.report.markup import tag
 from lightning_mfg.report.page import write_report
-from lightning_mfg.report.scene import Scene
+from lightning_mfg.report.selection import scene_of
 from lightning_mfg.report.series import drawable, extent
-from lightning_mfg.report.summary import number, verdict
+from lightning_mfg.report.summary import about, all_metrics, number, tiles, verdict
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
-ALL = {entry.name for entry in ENTRIES}
+ALL = {entry.name for entry in ENTRIES} | {"overview"}
+OF_ONE_DIMENSION = ALL - {"value_plane", "control_field", "projection"}
 PASSED = {"converged": True, "cost": 1.5, "cost_stderr": 0.01} | {check.key: 0.0042 for check in CHECKS}
 FAILED = PASSED | {"converged": False, CHECKS[1].key: 0.75, "cause_value": True}
 TAGS = ("loss/test", "loss/value", "val/cost", "val/re1", "val/re_inf", "val/rc")
@@ -96,7 +97,7 @@ def moved(solution, folder, metrics=PASSED):
 
 def drawn(solutions, name):
     """A figure of several runs."""
-    return next(entry for entry in ENTRIES if entry.name == name).draw(Scene(solutions))
+    return next(entry for entry in ENTRIES if entry.name == name).draw(scene_of(solutions))
 
 
 def band_at(axes, x):
@@ -130,8 +131,8 @@ def report(line, tmp_path_factory):
 
 def test_a_game_with_a_reference_gets_every_figure_of_its_dimension(report):
     folder, page, main = report
-    assert page.figures == ALL - {"value_plane"} == {file.stem for file in (folder / "figures").iterdir()}
-    assert {"snapshots", "value", "controls"} <= set(main)
+    assert page.figures == OF_ONE_DIMENSION == {file.stem for file in (folder / "figures").iterdir()}
+    assert {"overview", "snapshots", "value", "controls"} <= set(main)
 
 
 def test_the_page_holds_its_figures_and_refers_to_nothing_outside(report):
@@ -171,7 +172,7 @@ def test_a_users_words_stay_text_in_the_page(rocket, tmp_path):
     page = Page(tmp_path / "report.html")
     assert MARKUP in page.text and Rocket.__doc__ in page.text
     assert not any(name == "script" or "onerror" in named for name, named in page.elements)
-    assert page.figures == {entry.name for entry in ENTRIES if entry.section != "Training"} - {"value_error"}
+    assert page.figures == ALL - {"value_error", "projection", "errors", "rc", "cost", "loss"}
     assert "No verdict" in page.text and "no TensorBoard record" in page.text
 
 
@@ -188,7 +189,7 @@ def test_landmark_names_stay_text_in_a_figure(rocket):
 
 
 def test_the_view_skips_a_constant_coordinate_and_is_in_the_games_units(rocket):
-    axes = rocket.plot("snapshots").axes[0]
+    axes = rocket.plot("snapshots").axes[3]
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("z₂", "z₃")
     assert 5e3 < axes.get_xlim()[0] < 1e4 < axes.get_xlim()[1] < 1.5e4
     assert 1e-3 < axes.get_ylim()[1] < 1e-2
@@ -205,12 +206,12 @@ def test_the_diagonal_shows_the_learnt_and_the_exact_value():
 
 
 def test_the_controls_are_those_of_three_times_over_the_crowd_of_each(line):
-    for axes, t in zip(line.plot("controls").axes, (0, 0.5, 0.99), strict=True):
-        learnt, exact, rug = axes.lines
-        z = learnt.get_xdata()
+    (axes,) = line.plot("controls").axes
+    for learnt, exact, t in zip(axes.lines[::2], axes.lines[1::2], (0, 0.5, 0.99), strict=True):
+        z, crowd = learnt.get_xdata(), line.population(t)
         np.testing.assert_allclose(learnt.get_ydata(), line.control(t, z)[:, 0], atol=1e-5)
         np.testing.assert_allclose(exact.get_ydata(), line.game.reference().control(t, z)[:, 0], atol=1e-5)
-        np.testing.assert_allclose(rug.get_xdata(), line.population(t)[:, 0])
+        assert z[0] < crowd.quantile(0.05) < crowd.quantile(0.95) < z[-1]
 
 
 def test_the_error_map_measures_against_the_reference_that_is_given(line, tmp_path):
@@ -224,11 +225,12 @@ def test_the_error_map_measures_against_the_reference_that_is_given(line, tmp_pa
     assert (shades.zmin, shades.zmax) == pytest.approx((0, 3), abs=1e-4)
 
 
+@pytest.mark.thorough
 def test_ten_thousand_dimensions_are_drawn(tmp_path):
     write_report(solved(mfg.LQ2(dim=10_000), time_steps=4, num_particles=80, max_steps=1), tmp_path)
     page = Page(tmp_path / "report.html")
     assert page.figures >= {"animation", "paths", "mean", "value_error", "diagonal", "controls"}
-    assert "z₁ and z₂ of 10,000" in page.text
+    assert "z₁ of 10,000 components" in page.text
 
 
 def test_a_diverged_run_gets_its_verdict_and_what_can_still_be_drawn(tmp_path):
@@ -304,7 +306,7 @@ def test_a_comparison_names_the_run_that_failed_and_pictures_a_sound_one(line, o
     page = Page(write_comparison(runs, tmp_path / "both"))
     assert "1 of 2 runs converged" in page.text and "Not converged: a & b" in page.text
     assert advice(FAILED)[0] in page.text and "Run: good." in page.text
-    assert page.figures == ALL - {"value_plane"}
+    assert page.figures == OF_ONE_DIMENSION - {"overview"}
 
 
 def test_runs_that_cannot_be_compared_are_refused_before_anything_is_written(line, rocket, tmp_path):
@@ -356,7 +358,7 @@ def test_a_figure_that_does_not_exist_or_apply_is_a_clear_error(rocket):
         rocket.plot("value_error")
 
 
-def test_a_fit_leaves_a_whole_report_and_pictures_in_tensorboard(tmp_path):
+def test_a_fit_leaves_a_whole_report_and_pictures_in_tensorboard(tmp_path, capsys):
     solution = mfg.solve(
         mfg.Barrier(),
         max_steps=4,
@@ -366,7 +368,29 @@ def test_a_fit_leaves_a_whole_report_and_pictures_in_tensorboard(tmp_path):
         trainer={"enable_progress_bar": False},
     )
     page = Page(solution.folder / "report.html")
-    assert page.figures == ALL - {"value_error", "errors", "rc"}
+    assert page.figures == ALL - {"value_error", "projection", "errors", "rc"}
     assert "Not converged" in page.text and "Not drawn" not in page.text
     images = EventAccumulator(str(solution.folder)).Reload().Tags()["images"]
     assert {"figures/snapshots", "figures/value"} <= set(images)
+    assert capsys.readouterr().out.split()[-2:] == ["picture", str(solution.folder / "figures/overview.png")]
+    assert "cost_paper" in solution.metrics and "cost_paper" not in page.text
+    assert len(solution.plot("cost").axes[0].lines) == 1
+
+
+def test_the_papers_estimator_is_drawn_for_the_papers_games_alone(line, tmp_path):
+    record(tmp_path, {10: 1.0, 20: 0.1}, ("val/rc", "val/rc_paper"))
+    published, other = moved(line, tmp_path), moved(line, tmp_path)
+    other.game = mfg.LQ2(reversion=2.0)
+    assert [len(run.plot("rc").axes[0].lines) for run in (published, other)] == [2, 1]
+    metrics = {"rc": 0.1, "rc_paper": 0.2}
+    assert ["rc_paper" in all_metrics(run.game, metrics) for run in (published, other)] == [True, False]
+
+
+def test_an_argument_left_as_none_is_shown_as_the_game_filled_it_in():
+    text = Page(about(mfg.LQ2(dim=4))).text
+    assert "control_cost0.25" in text and "None" not in text
+    assert "labeldefault" in Page(about(Rocket(None))).text
+
+
+def test_the_page_defines_the_errors_that_it_shows():
+    assert "RE1: the mean error of the value" in tiles([{"re1": 0.1}]) and "RC" not in tiles([{"re1": 0.1}])

@@ -2,12 +2,15 @@
 
 import copy
 import math
+import types
 
 import numpy as np
 import pytest
 import torch
 from bare import trained
 from herd import Herd, Weather
+from matplotlib.figure import Figure
+from panels import assert_each_fits_in_one_axes
 from roaming import SMALL
 from scenario_games import CommonLQ
 
@@ -21,7 +24,16 @@ from lightning_mfg.report.selection import scene_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
-ALWAYS = {"mean", "spread", "control_mean", "scenarios", "value", "controls", "controls_by_scenario"}
+ALWAYS = {
+    "overview",
+    "mean",
+    "spread",
+    "control_mean",
+    "scenarios",
+    "value",
+    "controls",
+    "controls_by_scenario",
+}
 GAMES = {
     "herd": lambda: Herd(0.4),
     "wide": lambda: CommonLQ(12, 1),
@@ -53,7 +65,7 @@ def drawn(name, scene):
 @pytest.mark.parametrize(
     ("name", "further"),
     [
-        ("wide", {"paths", "snapshots"}),
+        ("wide", {"paths", "snapshots", "control_field"}),
         ("weather", {"paths", "snapshots", "shares", "mass"}),
         ("climate", {"density", "shares"}),
     ],
@@ -95,7 +107,7 @@ def test_controls_and_their_references_are_taken_in_the_scenarios_own_crowd(solv
     assert np.ptp(means) > 0.1
     levels = [line.get_ydata()[0] for line in drawn("controls_by_scenario", scene).axes[0].lines]
     assert levels == pytest.approx(means.repeat(2), abs=1e-4)
-    assert drawn("controls", scene).axes[1].lines[0].get_ydata()[0] == pytest.approx(means[TYPICAL], abs=1e-4)
+    assert drawn("controls", scene).axes[0].lines[2].get_ydata()[0] == pytest.approx(means[TYPICAL], abs=1e-4)
 
 
 def test_agents_are_drawn_in_what_moves_and_tells_them_apart(solved):
@@ -113,6 +125,31 @@ def test_a_notebook_gets_an_overview_and_is_told_what_it_cannot_have(solved):
     assert len(solved("herd").plot().subfigs) == 4
     with pytest.raises(mfg.InputError, match=r"needs a game with an absorbing wall.*controls_by_scenario"):
         solved("herd").plot("mass")
+
+
+def test_every_figure_fits_in_one_axes(solved):
+    assert_each_fits_in_one_axes(solved("weather"))
+
+
+def test_the_drift_is_drawn_in_the_scenarios_own_crowd(solved):
+    scene = scene_of([solved("wide")])
+    view, u = scene.views[TYPICAL], np.zeros((3, 12))
+    z, population = view.sample(0.5)[:3], types.SimpleNamespace()
+    population.mean = torch.from_numpy(view.sample(0.5).mean(0, keepdims=True)).float().expand(3, -1)
+    exact = scene.game.drift(
+        torch.full((3, 1), 0.5), torch.from_numpy(z).float(), torch.zeros(3, 12), population
+    )
+    assert view.drift(0.5, z, u) == pytest.approx(exact.numpy(), abs=1e-4)
+
+
+def test_the_price_of_anarchy_is_drawn_in_the_users_axes(solved):
+    figure = Figure()
+    pair = figure.subplots(1, 2)
+    assert anarchy_figure(solved("herd"), solved("herd"), "title", pair) is figure
+    assert [axes.get_title()[:11] for axes in pair] == [
+        "The equilib",
+        "The planner",
+    ] and not figure.get_suptitle()
 
 
 def test_several_runs_share_one_page(solved, tmp_path):

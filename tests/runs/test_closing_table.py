@@ -57,6 +57,13 @@ def test_the_papers_rc_stands_beside_its_own_estimator(tmp_path):
     assert re.search("mean error +2.00e-03", text) and "even an exact solution" in words(text)
 
 
+def test_the_table_defines_its_terms_and_names_the_paper_only_for_its_games(tmp_path):
+    metrics = PASSED | {"re1": 1e-3, "rc": 1e-4, "rc_paper": 0.023}
+    text = words(closing_table(mfg.LQ1(reversion=3.0), metrics, tmp_path, None))
+    assert "RE1: the mean error of the value" in text and "RC: the simulated cost" in text
+    assert "paper" not in text and "None" not in text
+
+
 def test_an_exact_solution_scores_as_badly_as_the_paper_under_the_papers_estimator():
     game = mfg.LQ1()
     solved = Planted(game, lambda t, z: z[:, 0] ** 2 / 2 + 0.5 + (1 - t[:, 0]) / 8, lambda t, z: -z)

@@ -28,7 +28,9 @@ class Draws(NamedTuple):
     def pooled(self, last: bool) -> Cloud:
         """All scenarios as one crowd: at each time, or at the `last` alone."""
         t, z, weights = (x[-1:] if last else x for x in self[:3])
-        return Cloud(t, z.reshape(len(t), -1, z.shape[-1]), weights.reshape(len(t), -1) / z.shape[1])
+        return Cloud(
+            t, z.reshape(len(t), -1, z.shape[-1]), weights.reshape(len(t), -1) / z.shape[1], z.shape[1]
+        )
 
 
 def draw_scenarios(solution: Subject) -> Draws:

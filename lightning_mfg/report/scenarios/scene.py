@@ -1,24 +1,24 @@
 """What the figures of a game with common noise share: many small scenarios, and a few large ones."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 
-from lightning_mfg.method.crowd.weighted import Table, WeightedCrowd
-from lightning_mfg.method.scenarios.worlds import tallies
+from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 from lightning_mfg.problem.game import Reference
-from lightning_mfg.report.extended.scene import ExtendedScene, Kind
+from lightning_mfg.report.crowd_scene import CrowdScene, Kind
 from lightning_mfg.report.marginals import Cloud, average, deviation
 from lightning_mfg.report.scenarios.draws import Draws, draw_close_ups, draw_scenarios
-from lightning_mfg.report.series import drawable, finite
+from lightning_mfg.report.series import drawable
 from lightning_mfg.report.subject import Subject
 
 _TIMES, _SAMPLE, _NUMBERS, _GONE = 11, 4096, 200_000, 1e-3
 _SAME, _STILL = 1e-4, 0.02  # In a component's spread over all times and scenarios.
 
 
-class ScenarioScene(ExtendedScene):
+class ScenarioScene(CrowdScene):
     """Its crowd is that of all scenarios together, in which no value or control has a meaning."""
 
     @cached_property
@@ -56,25 +56,16 @@ class ScenarioScene(ExtendedScene):
         moves, lines = change > _STILL * self._spreads[1], [i for i in self.continuous if not self.periods[i]]
         return [i for i in lines if moves[i]] or lines[:1]
 
-    @cached_property
-    def shown(self) -> list[int]:
+    def choose(self) -> list[int]:
         """Agents are drawn in what tells them apart, but for their fixed traits."""
         changing = [i for i in self.own if self.periods[i] or i in self.moving]
         return changing[:2] or (self.own or self.aggregate or self.continuous)[:1]
 
     def density(self, source: object, t: float, kind: Kind, points: np.ndarray) -> np.ndarray:
         """From the scenarios at hand. The solution's own is finer, and would take longer than all figures."""
-        game, cloud = self.solution._equilibrium.game, self.draws.pooled(self.options.stationary)
+        cloud = self.draws.pooled(self.options.stationary)
         row = int(np.abs(cloud.t - t).argmin())
-        z, weights = (torch.from_numpy(x[row : row + 1]).to(self._like) for x in cloud[1:])
-        finite(cloud.z[row].sum(keepdims=True))
-        table = Table(z, weights, tallies(game.space, z, weights))
-        crowd = WeightedCrowd(game.space, game.horizon, table, 1, stratified=False)
-        components, states = self.shown + self.discrete[: len(kind.values)], z[0, :1].repeat(len(points), 1)
-        states[:, components] = z.new_tensor(
-            np.column_stack([points, np.tile(kind.values, (len(points), 1))])
-        )
-        return drawable(crowd.density(states, game.time(0), tuple(sorted(components))) * weights.sum())
+        return cloud.density(self, row, points, self.among(cloud.z[row], kind))
 
     @cached_property
     def _spreads(self) -> tuple[np.ndarray, np.ndarray]:
@@ -89,12 +80,12 @@ class ScenarioScene(ExtendedScene):
         )
 
 
-class OneScenario(ExtendedScene):
+class OneScenario(CrowdScene):
     """Values and controls are those in this scenario's crowd; with no horizon, in its last."""
 
     def __init__(self, scene: ScenarioScene, cloud: Cloud) -> None:
         super().__init__(scene.solutions, scene.reference)
-        self.cloud, self.shown = cloud, scene.shown
+        self.cloud, self.listed, self.picked = cloud, scene.listed, scene.picked
         self._crowds = _members(cloud, cloud.z.shape[1], len(cloud.t))
 
     def sample(self, t: float) -> np.ndarray:
@@ -107,6 +98,14 @@ class OneScenario(ExtendedScene):
         states, crowd = (torch.from_numpy(x).to(self._like.dtype) for x in (*z, self.sample(t)))
         with torch.no_grad():
             return drawable(getattr(source, what)(float(t), states, crowd)).reshape(len(states), -1)
+
+    def density(self, source: object, t: float, kind: Kind, points: np.ndarray) -> np.ndarray:
+        return self.cloud.density(self, self._row(t), points, self.among(self.cloud.z[self._row(t)], kind))
+
+    def _crowd(self, t: float) -> Any:
+        solved, z = self.solution._equilibrium, torch.from_numpy(self.sample(t)).to(self._like)
+        assert isinstance(solved, ScenarioEquilibrium)
+        return solved.crowd_of(z, torch.ones_like(z[:, 0]))
 
     def _row(self, t: float) -> int:
         return -1 if self.options.stationary else int(np.abs(self.cloud.t - t).argmin())

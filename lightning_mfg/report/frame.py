@@ -5,33 +5,33 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
-from matplotlib.figure import FigureBase
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from lightning_mfg.problem.domain import Circle, Interval
 from lightning_mfg.report import landmarks
-from lightning_mfg.report.crowd import reference_line
-from lightning_mfg.report.extended.scene import ExtendedScene, Kind
-from lightning_mfg.report.style import INK, MUTED, RED, legend
+from lightning_mfg.report.crowd_scene import CrowdScene, Kind
+from lightning_mfg.report.series import reference_line
+from lightning_mfg.report.sheet import Keys, Sheet
+from lightning_mfg.report.style import INK, MUTED, RED
 
-Keys = list[tuple[Any, str]]
 _EDGES: dict[str, tuple[str, dict[str, Any]]] = {
     "reflect": ("reflecting wall", {"color": INK, "lw": 2.4}),
     "absorb": ("absorbing wall", {"color": RED, "lw": 2.4, "ls": (0, (2.5, 1.2))}),
     "constrain": ("constraining wall", {"color": "#7c3aed", "lw": 2.8, "ls": (0, (1, 0.8))}),
     "seam": ("joined ends", {"color": MUTED, "lw": 1.2, "ls": (0, (5, 2, 1, 2)), "clip_on": False}),
 }
-_MARGIN, _MOST_KEYS, _STEPS = 0.035, 15, [1, 2, 5, 10]
+_MARGIN = 0.035
 
 
-def along(axes: Axes, scene: ExtendedScene, upright: bool = False) -> Keys:
+def along(axes: Axes, scene: CrowdScene, upright: bool = False) -> Keys:
     """Give the lead component the horizontal axis, or the `upright` one."""
     (axes.set_ylim if upright else axes.set_xlim)(_view(scene, scene.lead))
     line = axes.axhline if upright else axes.axvline
     return [(line(place, zorder=4, **style), name) for place, name, style in _edges(scene, scene.lead)]
 
 
-def plane(axes: Axes, scene: ExtendedScene) -> Keys:
+def plane(axes: Axes, scene: CrowdScene) -> Keys:
     """Give the shown components the two axes, and mark the landmarks."""
     limits, keys = np.array([scene.limits(index) for index in scene.shown]), []
     for side, index in enumerate(scene.shown):
@@ -47,40 +47,34 @@ def plane(axes: Axes, scene: ExtendedScene) -> Keys:
     return keys + landmarks.in_plane(axes, scene)
 
 
-def plane_panels(figure: FigureBase, scene: ExtendedScene, count: int) -> tuple[list[Axes], Keys]:
-    """One, or up to six that share their axes."""
-    columns = count if count < 3 else 2 if count == 4 else 3
-    panels = grid(figure, count, columns, scene.name(scene.shown[0]), scene.name(scene.shown[1]), sharey=True)
-    keys = [key for axes in panels for key in plane(axes, scene)]
-    for handle, _ in keys if columns > 2 else ():
-        handle.set(markersize=7, linewidth=0.7 * handle.get_linewidth())
-    return panels, keys
+def plane_panels(sheet: Sheet, scene: CrowdScene, count: int, columns: int = 3) -> tuple[list[Axes], Keys]:
+    """Panels that share their axes."""
+    columns = 2 if count == 4 and columns == 3 else columns
+    panels = sheet.panels(count, columns, *map(scene.name, scene.shown), share="xy")
+    return panels, [key for axes in panels for key in plane(axes, scene)]
 
 
-def grid(figure: FigureBase, count: int, columns: int, x: str, y: str, sharey: bool = False) -> list[Axes]:
-    """Panels with one horizontal axis, and labels at the outer edges."""
-    rows = -(-count // columns)
-    cells = list(figure.subplots(rows, columns, sharex=True, sharey=sharey, squeeze=False).flat)
-    for axes in cells[count:]:
-        axes.remove()
-    for axes in cells[max(0, count - columns) : count]:
-        axes.set_xlabel(x)
-        axes.tick_params(labelbottom=True)
-    for axes in cells[:count:columns]:
-        axes.set_ylabel(y)
-    for axes in cells[:count] if count > 1 else ():
-        axes.locator_params("x", nbins=max(3, 7 // columns), steps=_STEPS)
-        axes.locator_params("y", nbins=4, steps=_STEPS)
-    return cells[:count]
+def zoom(axes: Axes, points: np.ndarray) -> None:
+    """Narrow a plane to these points (n, 2), and keep its shape."""
+    widths = np.abs(np.diff([axes.get_xlim(), axes.get_ylim()]))[:, 0]
+    if 0 < (share := 1.25 * np.max(np.ptp(points, axis=0) / widths)) < 1:
+        x, y = (points.min(0) + points.max(0))[:, None] / 2 + np.outer(share * widths, [-0.5, 0.5])
+        axes.set(xlim=x, ylim=y)
 
 
-def mesh(scene: ExtendedScene, count: int) -> tuple[list[np.ndarray], np.ndarray]:
+def each(sheet: Sheet, components: list[int], x: str) -> list[Axes]:
+    """A panel for each component."""
+    count = len(components)
+    return sheet.panels(count, 1 if count < 3 else 2 if count == 4 else 3, x)
+
+
+def mesh(scene: CrowdScene, count: int) -> tuple[list[np.ndarray], np.ndarray]:
     """So many points along each shown component, and all their combinations; the first varies fastest."""
     ticks = [np.linspace(*scene.limits(index), count) for index in scene.shown]
     return ticks, np.stack(np.meshgrid(*ticks), -1).reshape(-1, len(ticks))
 
 
-def points(axes: Axes, scene: ExtendedScene) -> Keys:
+def points(axes: Axes, scene: CrowdScene) -> Keys:
     """Mark the landmarks that stand still, at the foot of axes that run along the lead component."""
     foot = axes.get_xaxis_transform()
     return [
@@ -90,18 +84,29 @@ def points(axes: Axes, scene: ExtendedScene) -> Keys:
     ]
 
 
+def key(line: Line2D) -> Line2D:
+    """For the legend: the curve's colour, without the width or the markers that it was given."""
+    return Line2D([], [], color=line.get_color())
+
+
+def edged(line: Line2D) -> Line2D:
+    """So that a white key can be seen."""
+    line.set_path_effects([withStroke(linewidth=3.2, foreground="#3b528b")])
+    return line
+
+
 def kind_keys(kinds: list[Kind]) -> Keys:
     return [(Line2D([], [], color=kind.color), kind.label) for kind in kinds if kind.label]
 
 
 def reference(axes: Axes, x: np.ndarray, y: np.ndarray, kind: Kind, width: float = 1.3) -> tuple[Line2D, str]:
     """Draw a reference's curve, in a dark shade of its kind's colour. Returns the key for all such curves."""
-    line, key = reference_line(axes, x, y), Line2D([], [])
+    line, sample = reference_line(axes, x, y), Line2D([], [])
     line.set_linewidth(width)
-    key.update_from(line)
+    sample.update_from(line)
     if kind.label:
-        line.set_color(tuple(0.55 * np.array(to_rgb(kind.color))))
-    return key, "reference"
+        line.set_color(tuple(0.45 * np.array(to_rgb(kind.color))))
+    return sample, "reference"
 
 
 def uncover(axes: Axes, lines: list[Line2D]) -> None:
@@ -114,18 +119,13 @@ def uncover(axes: Axes, lines: list[Line2D]) -> None:
         line.set_linewidth(line.get_linewidth() + 2.6 * covers)
 
 
-def finish(figure: FigureBase, keys: Keys) -> None:
-    """The legend, with each name once."""
-    legend(figure, list({name: (handle, name) for handle, name in keys}.values()), _MOST_KEYS)
-
-
-def _view(scene: ExtendedScene, index: int) -> tuple[float, float]:
+def _view(scene: CrowdScene, index: int) -> tuple[float, float]:
     low, high = scene.limits(index)
-    margin = 0 if scene.periods[index] else _MARGIN * (high - low)
+    margin = 0 if scene.periods[index] or not _edges(scene, index) else _MARGIN * (high - low)
     return low - margin, high + margin
 
 
-def _edges(scene: ExtendedScene, index: int) -> list[tuple[float, str, dict[str, Any]]]:
+def _edges(scene: CrowdScene, index: int) -> list[tuple[float, str, dict[str, Any]]]:
     part, (low, high) = scene.part(index), scene.limits(index)
     if isinstance(part, Circle):
         return [(place, *_EDGES["seam"]) for place in (low, high)]

@@ -1,25 +1,29 @@
-"""What the figures of an extended game share: its kinds of agent, and views that stay inside its domain."""
+"""How the figures see a crowd: its kinds of agent, the components drawn, and views inside its domain."""
 
+import copy
 import itertools
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from lightning_mfg.evaluation.grid.chain.reference import ChainReference
 from lightning_mfg.problem.domain import Circle, Discrete, Interval, Part
 from lightning_mfg.problem.game import Reference
+from lightning_mfg.report.components import MOST_COMPONENTS
 from lightning_mfg.report.scene import Scene
 from lightning_mfg.report.series import drawable, extent
-from lightning_mfg.report.style import BLUE, GREEN, ORANGE, shortened
+from lightning_mfg.report.smoothing import smoothed
+from lightning_mfg.report.style import BLUE, COLORS, shortened
 from lightning_mfg.report.subject import Subject
 
-COLORS = (BLUE, ORANGE, GREEN, "#c026d3", "#0891b2", "#a16207")
 _TIMES, _NUMBERS, _FEW = 11, 200_000, 20  # The samples' times, the size of each, and too few rows to go by.
 _GONE = 1e-3  # A crowd with less mass than this has no say in the view.
 _REACH = 2.0  # A wall is brought into view from this many widths of the crowd.
-_CORRELATED = 0.25
+_CORRELATED, _CHANCE = 0.25, 4.0  # A correlation counts above the first, and above so many standard errors.
+_FEW_CONTROLS = 4  # Drawn of a control that has too many components to draw all.
+_FINEST = {1: 1 / 300, 2: 1 / 120}  # The least SD of a drawn density, as a share of the view.
 _ON_WALL, _LEAST_ATOM = 1e-5, 0.005  # Of the view's width, and of the crowd.
 
 
@@ -34,7 +38,7 @@ class Kind(NamedTuple):
 EVERYONE = Kind((), "", BLUE)
 
 
-class ExtendedScene(Scene):
+class CrowdScene(Scene):
     """With no horizon, all is taken at t = 0, and nothing is simulated."""
 
     def part(self, index: int) -> Part:
@@ -65,6 +69,14 @@ class ExtendedScene(Scene):
         """So many evenly spaced times, or the one that stands for all."""
         return np.zeros(1) if self.options.stationary else np.linspace(0, self.horizon, count)
 
+    def grid_times(self, count: int, exactly: bool = False) -> np.ndarray:
+        """The nearest times at which there are particles: each once, unless there must be `exactly` so many."""
+        if self.options.stationary:
+            return np.zeros(1)
+        steps = self.solution._equilibrium.settings.time_steps
+        times = np.linspace(0, steps, count).round() / steps * self.horizon
+        return times if exactly else np.unique(times)
+
     @property
     def drains(self) -> bool:
         """Whether the crowd dwindles. In a steady one, newcomers replace those who leave."""
@@ -72,6 +84,9 @@ class ExtendedScene(Scene):
 
     def mass(self, t: float) -> float:
         return float(self.solution.mass(t).nan_to_num()) if self.drains else 1.0
+
+    def gone_at(self, t: float) -> bool:
+        return self.mass(t) <= _GONE
 
     def gone(self, times: np.ndarray) -> np.ndarray:
         """(runs, times): where too few remain to have a mean or shares."""
@@ -87,7 +102,7 @@ class ExtendedScene(Scene):
         return list(itertools.product(*map(range, self.options.discrete.values())))
 
     def label(self, values: tuple[int, ...]) -> str:
-        most = 20 if len(values) == 1 else 8
+        most = 48 if len(values) == 1 else 20
         pairs = zip(self.discrete, values, strict=True)
         return ", ".join(f"{shortened(self.name(index), most)} = {value}" for index, value in pairs)
 
@@ -110,6 +125,10 @@ class ExtendedScene(Scene):
         """What the crowd is split into: its kinds, unless they are too many to be all drawn."""
         return self.kinds if len(self.combinations) <= len(COLORS) else [EVERYONE]
 
+    @property
+    def commonest(self) -> Kind:
+        return max(self.kinds, key=lambda kind: self.among(self.visited, kind).sum())
+
     def among(self, z: np.ndarray, kind: Kind) -> np.ndarray:
         """Which of the states (…, d) are of the kind."""
         return np.all(z[..., self.discrete[: len(kind.values)]] == kind.values, axis=-1)
@@ -123,25 +142,81 @@ class ExtendedScene(Scene):
         """Members of the crowd at all times."""
         return np.concatenate(self._samples)
 
-    @cached_property
-    def shown(self) -> list[int]:
+    def choose(self) -> list[int]:
         """The first two continuous components that are not constant, of which there may be one or none."""
         if len(self.continuous) < 2:
             return self.continuous
-        constant = np.ptp(self.visited[:, self.continuous], axis=0) == 0
-        moving = [index for index, still in zip(self.continuous, constant, strict=True) if not still]
-        return moving[:2] or self.continuous[:1]
+        return list(itertools.islice(filter(self.varies, self.continuous), 2)) or self.continuous[:1]
+
+    def varies(self, index: int) -> bool:
+        return bool(np.ptp(self.visited[:, index]) != 0)
 
     @cached_property
+    def listed(self) -> list[int]:
+        """The continuous components to draw: the user's, if there are any."""
+        return (
+            [i for i in self.picked.states if i in self.continuous] if self.picked.states else self.choose()
+        )
+
+    @property
+    def shown(self) -> list[int]:
+        """Those of a figure with room for two."""
+        return self.listed[:2]
+
+    @property
     def lead(self) -> int:
-        return self.shown[0]
+        return self.listed[0]
+
+    def narrowed(self, index: int) -> Self:
+        """The same scene, drawn in one component."""
+        view = copy.copy(self)
+        view.listed, view.visited, view._samples = [index], self.visited, self._samples
+        return view
+
+    @cached_property
+    def steering(self) -> dict[int, int] | None:
+        """The control's component for each of the state's, if it has as many, or as many as are continuous."""
+        for components in (self.continuous, range(self.dim)):
+            if self.game.control_dim == len(components):
+                return {index: column for column, index in enumerate(components)}
+        return None
+
+    @cached_property
+    def controls(self) -> list[int]:
+        """The components of the control to draw: the user's, those of the user's states, or all."""
+        if self.picked.controls:
+            return list(self.picked.controls)
+        count = self.game.control_dim
+        if self.steering and self.listed and (self.picked.states or count > MOST_COMPONENTS):
+            return [self.steering[index] for index in self.listed]
+        return list(range(count if count <= MOST_COMPONENTS else _FEW_CONTROLS))
+
+    def partner(self, column: int) -> int:
+        """The component of the state that one of the control is drawn against."""
+        own = [
+            index for index, k in (self.steering or {}).items() if k == column and index in self.continuous
+        ]
+        if own and (own[0] in self.listed or (not self.picked.states and self.varies(own[0]))):
+            return own[0]
+        return self.followed(column)
+
+    def followed(self, column: int) -> int:
+        """The same, where the control has no component for each of the state's."""
+        return self.lead
 
     def limits(self, index: int) -> tuple[float, float]:
         """A whole circle; or the range that holds each kind, the landmarks and the walls near them."""
         if self.periods[index]:
             return 0.0, float(self.periods[index])
+        if index not in self._limits:
+            self._limits[index] = self._held(index)
+        return self._limits[index]
+
+    def _held(self, index: int) -> tuple[float, float]:
         values = [extent(self.visited[:, index], 0.05), *(self._range(kind, index) for kind in self.kinds)]
-        held = np.concatenate([np.ravel(values), *(mark[:, index] for _, mark in self.landmarks)])
+        pad = 0.05 * np.ptp(values)
+        marks = [mark[:, index] + side for _, mark in self.landmarks for side in (-pad, pad)]
+        held = np.concatenate([np.ravel(values), *marks])
         low, high, (bottom, top) = np.nanmin(held), np.nanmax(held), self.ends[:, index]
         reach = _REACH * (high - low)
         return float(bottom if low - bottom < reach else low), float(top if top - high < reach else high)
@@ -165,7 +240,8 @@ class ExtendedScene(Scene):
         centre[circles] = np.angle(turns) / (2 * np.pi) % 1 * self.periods[circles]
         centred = np.nan_to_num(z - centre) * ~circles
         slopes = np.linalg.pinv(centred[:, given]) @ centred
-        slopes *= (centred[:, given] @ slopes).std(0) > _CORRELATED * centred.std(0)
+        least = np.clip(_CHANCE / math.sqrt(len(z)), _CORRELATED, 0.6)
+        slopes *= (centred[:, given] @ slopes).std(0) > least * centred.std(0)
         states = centre + (points - centre[given]) @ slopes
         states[:, given], states[:, self.discrete] = points, kind.values
         return states.clip(*self.ends)
@@ -185,6 +261,15 @@ class ExtendedScene(Scene):
         density = drawable(source.density(float(t), z[:, order], sorted(components)))
         return density * drawable(source.mass(float(t))) if self.drains else density
 
+    def smoothed(
+        self, x: np.ndarray, weights: np.ndarray, points: np.ndarray, families: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The density at `points` of agents whose shown components are `x`, times their total weight."""
+        periods, ends = self.periods[self.shown], self.ends[:, self.shown]
+        least = _FINEST[len(self.shown)] * np.ptp([self.limits(index) for index in self.shown], axis=1)
+        ends = np.where(periods > 0, [0 * periods, periods], ends)
+        return smoothed(x, weights, points, least, ends, periods > 0, families)
+
     def on_walls(self) -> list[tuple[float, float]]:
         """The place of each wall that some of a steady crowd stand on, and their share."""
         x, (low, high) = self.visited[:, self.lead], self.limits(self.lead)
@@ -192,6 +277,10 @@ class ExtendedScene(Scene):
             (end, np.mean(np.abs(x - end) < _ON_WALL * (high - low))) for end in self.ends[:, self.lead]
         ]
         return [(float(end), float(share)) for end, share in shares if share >= _LEAST_ATOM]
+
+    @cached_property
+    def _limits(self) -> dict[int, tuple[float, float]]:
+        return {}
 
     @cached_property
     def _samples(self) -> list[np.ndarray]:
@@ -216,4 +305,5 @@ class ExtendedScene(Scene):
         return z[chosen] if chosen.sum() >= _FEW else z
 
     def _range(self, kind: Kind, index: int) -> tuple[float, float]:
-        return extent(self._members(self.visited, kind)[:, index], 0.05)
+        chosen, x = self.among(self.visited, kind), self.visited[:, index]
+        return extent(x[chosen] if chosen.sum() >= _FEW else x, 0.05)
