@@ -54,10 +54,11 @@ game = mfg.KrusellSmith()
 solution = mfg.solve(game)
 
 h, discount, gamma = 0.1, 0.05, game.risk_aversion
-years, wealth = np.arange(0, 40, h), 3 * np.linspace(0, 1, 300) ** 2
+years, wealth = np.arange(0, 60, h), 3 * np.linspace(0, 1, 300) ** 2
 incomes, rates = game.incomes.double().numpy()[:, None], game.switching.double().numpy()
 switch = np.eye(2) + h * (rates - np.diag(rates.sum(1)))
 fading = game.volatility / np.sqrt(2 * game.reversion) * np.exp(-game.reversion * years)
+early = years < 30  # The transition is cut off after 60 years, which bends its later part.
 
 
 def step_back(later_consumption, prices, later_interest):
@@ -79,14 +80,15 @@ def step_on(shares, kept):
 
 def steady_state(capital):
     interest, wage = prices = game.prices(capital)
-    consumption, shares = wage * incomes + interest * wealth, np.full((2, 300), 1 / 600)
-    for _ in range(2000):
+    consumption = wage * incomes + interest * wealth
+    for _ in range(3000):
         consumption, kept = step_back(consumption, prices, interest)
-        shares = step_on(shares, kept)
-    return consumption, shares
+    change = np.stack([step_on(node, kept).ravel() - node for node in np.eye(600)], 1)
+    # A step does not change the steady shares, and they add up to 1.
+    return consumption, np.linalg.solve(change + 1, np.ones(600)).reshape(2, 300)
 
 
-capital = brentq(lambda k: (steady_state(k)[1] @ wealth).sum() - k, 0.295, 0.33, xtol=1e-8)
+capital = brentq(lambda k: (steady_state(k)[1] @ wealth).sum() - k, 0.3, 0.32, xtol=1e-8)
 steady_consumption, steady_shares = steady_state(capital)
 
 
@@ -104,9 +106,10 @@ def transition(forecast, shocks):
 
 
 def foreseen(shocks):
-    """The transition in which the forecast comes true."""
+    """The same two results, where the forecast comes true."""
     guess = np.full(len(years), capital)
-    return transition(newton_krylov(lambda k: transition(k, shocks)[1] - k, guess, f_tol=1e-6), shocks)
+    forecast = newton_krylov(lambda k: transition(k, shocks)[1] - k, guess, f_tol=1e-6)
+    return transition(forecast, shocks)[0], forecast[early]
 
 
 def learnt(shocks):
@@ -116,7 +119,7 @@ def learnt(shocks):
     nodes = nodes[:, [1, 0, 2]] + torch.tensor([0, 0, shocks[0]]).float()
     z = nodes[np.searchsorted(steady_shares.cumsum(), (np.arange(2000) + 0.5) / 2000)]
     consumption, path = solution.control(0, nodes, z).view(2, 300).numpy(), []
-    for shock in shocks:
+    for shock in shocks[early]:
         z[:, 2], level = shock, z[:, 1].long()
         path.append(z[:, 0].mean().item())
         interest, wage = game.prices(path[-1], shock)
@@ -151,9 +154,9 @@ left.plot(wealth[shown], 100 * (dc / c).T[shown], linewidth=3, label=["low incom
 left.plot(wealth[shown], 100 * (known_dc / known_c).T[shown], "k--", linewidth=1)
 left.set(xlabel="wealth", ylabel="rise in consumption, %", ylim=0)
 left.legend()
-right.plot(years, 100 * fading, "grey", label="productivity")
-right.plot(years, 100 * dk / capital, "C2", linewidth=3, label="capital")
-right.plot(years, 100 * known_dk / capital, "k--", linewidth=1)
+right.plot(years[early], 100 * fading[early], "grey", label="productivity")
+right.plot(years[early], 100 * dk / capital, "C2", linewidth=3, label="capital")
+right.plot(years[early], 100 * known_dk / capital, "k--", linewidth=1)
 right.set(xlabel="years after the shock", ylabel="rise, %")
 right.legend()
 figure.savefig("krusell_smith.png", dpi=130)

@@ -79,7 +79,8 @@ def page(script, result, classes):
 
 def outcome(result):
     runs = result["runs"]
-    yield f"The script prints these [errors](index.md#how-to-read-a-page):\n\n```text\n{result['output']}\n```"
+    yield "The script prints these [errors](index.md#how-to-read-a-page):"
+    yield f"```text\n{result['output']}\n```"
     yield "The solver's own [verdict](../convergence.md) uses no independent answer:"
     rows = [
         (
