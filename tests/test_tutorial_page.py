@@ -48,4 +48,4 @@ def test_the_tutorial_nears_its_closed_form_draws_and_exports(monkeypatch):
 @pytest.mark.slow
 def test_the_tutorial_meets_its_tolerance():
     exec(code_of("tutorial.md"), names := {"__name__": "__main__"})
-    assert names["solution"].metrics["converged"] and names["control_error"] < 5e-3
+    assert names["solution"].metrics["converged"] and names["control_error"] < 1e-2

@@ -47,7 +47,7 @@ def on_page_content(content, page, **_):
 
 def mathml(latex: str, block: bool = False) -> str:
     """The converter passes on what it does not know as if it were text, so that is looked for here."""
-    latex = latex.replace("{aligned}", "{align*}")
+    latex = re.sub(r"\\arg(?![a-z])", r"\\operatorname{arg}", latex.replace("{aligned}", "{align*}"))
     if unknown := set(re.findall(r"\\begin\{(.*?)\}", latex)) - ENVIRONMENTS:
         raise ValueError(f"unknown environment {unknown.pop()}")
     plain = re.sub(r"\\.", "", latex)
