@@ -104,6 +104,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [docs/hooks/defaults.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

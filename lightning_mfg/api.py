@@ -29,7 +29,9 @@ class _DefaultInt(int): ...
 class _DefaultStr(str): ...
 
 
-_SEED, _RECIPE, _LOG_DIR = _DefaultInt(0), _DefaultStr("fast"), _DefaultStr("logs")
+_SEED = _DefaultInt(0)
+_RECIPE = _DefaultStr("fast")
+_LOG_DIR = _DefaultStr("logs")
 _OBJECTIVE = _DefaultStr("game")
 _KEYS = {
     "seed": "seed_everything",
@@ -66,13 +68,14 @@ def solve(
         game: An instance of a subclass of `Game`.
         seed: On a CPU, the same seed and number of threads give the same result.
         max_steps: The number of policy iterations to take. With a `tolerance`, it is the most to take.
-        recipe: "fast", or "paper" for the published settings.
+        recipe: The set of default settings: "fast", or "paper" for the published ones.
         log_dir: The run's folder is `<log_dir>/<game>/version_<n>`.
         ckpt_path: A checkpoint or run folder to resume, or "last" for the game's newest run with this
             objective. A setting that you do not give stays as it was in that run.
-        model: Keys of a config's `model` section, such as `{"width": 128}`.
-        data: Keys of its `data` section, such as `{"batch_size": 1024}`.
-        trainer: Keys of its `trainer` section, such as `{"precision": "64-true"}`.
+        model: Settings of the networks and their training, such as `{"width": 128}`: the arguments of
+            `MeanFieldModule`. With `{"report": False}` the run draws no report.
+        data: Settings of the particles, such as `{"batch_size": 1024}`: the arguments of `CrowdDataModule`.
+        trainer: Arguments of Lightning's Trainer, such as `{"precision": "64-true"}`.
         tolerance: Go on until the estimated relative errors are at most this. If they are not, the verdict
             fails. With neither this nor `max_steps`, the run aims at 0.008.
         start: A warm start: the solution of the same game with other arguments, or its run's folder.

@@ -76,6 +76,7 @@ def test_the_built_site_loads_only_its_own_files(tmp_path):
     subprocess.run(command, cwd=ROOT, check=True)
     pages = [path for path in tmp_path.rglob("*.html") if path.name != "404.html"]
     assert "<math" in (tmp_path / "mathematics.html").read_text("utf-8")
+    assert "_SEED" not in (tmp_path / "reference.html").read_text("utf-8")
     loaded = r'<(?:script|img|link|iframe)\b[^>]*?\b(?:src|href)="([^"]*)"'
     for path in pages:
         for address in re.findall(loaded, path.read_text("utf-8")):

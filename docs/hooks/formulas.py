@@ -18,9 +18,10 @@ MARKED = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', 
 VERBATIM = re.compile(r"<(code|pre|math)\b.*?</\1>", re.DOTALL)
 ENVIRONMENTS = {"align*", "array", "cases", "matrix", "pmatrix", "bmatrix", "split"}
 SCRIPTS = {"msub": 2, "msup": 2, "msubsup": 3, "munder": 2, "mover": 2, "munderover": 3, "mfrac": 2}
-FUNCTION = re.compile(r"[A-Za-z]{2,}")
+FUNCTION, UPRIGHT = re.compile(r"[A-Za-z]{2,}"), re.compile(r"[∂∇∞⊤/.…Α-Ω]")
 OPENING, CLOSING, BARS = set("([{⟨"), set(")]}⟩"), set("|‖")
-ACCENTS = {"^": "\u0302", "~": "\u0303", "¯": "\u0304", "˙": "\u0307", "¨": "\u0308"}
+ACCENTS, LIMITS = set("^~¯˙¨"), {"min", "max", "inf", "sup", "lim"}
+OPERATORS = {"~": "∼", "*": "∗"} | {x: x for x in {*OPENING, *CLOSING, *BARS, *":;−±×"}}
 ALPHABETS = {"bold": "BOLD", "bold-italic": "BOLD ITALIC", "sans-serif": "SANS-SERIF"}
 THIN = "0.167em"
 
@@ -60,18 +61,24 @@ def mathml(latex: str, block: bool = False) -> str:
         if len(node) != SCRIPTS.get(node.tag, len(node)):
             raise ValueError("a script or a fraction lacks an argument")
         node.text = node.text and html.unescape(node.text)
+    for node in root.iter():
         _restyle(node)
-    for row in list(root.iter()):
-        if row.tag in ("mrow", "mtd", "mstyle"):
-            _respace(row)
+    for node in root.iter():
+        _respace(node)
+    root.set("alttext", " ".join(latex.split()))
     return tostring(root, encoding="unicode")
 
 
 def _restyle(node: Element) -> None:
     """Browsers know fewer attributes than the converter writes, and stretch more than TeX does."""
-    if node.tag == "mi" and node.text in {*OPENING, *CLOSING, *BARS, ":", ";", "−", "±", "×"}:
-        node.tag = "mo"
-    if node.text in ("∂", "∇", "∞", "⊤", "/") or (node.tag == "mi" and _is_greek_capital(node.text)):
+    if node.tag == "mi" and node.text in OPERATORS:
+        node.tag, node.text = "mo", OPERATORS[node.text]
+    if node.tag == "mo" and node.text == "*":
+        node.text = OPERATORS["*"]
+    if node.tag == "msub" and node[0].text in LIMITS:
+        node.tag = "munder"
+        node[0].set("movablelimits", "true")
+    if node.tag in ("mi", "mo") and UPRIGHT.fullmatch(node.text or ""):
         node.tag, node.attrib = "mi", {} if node.text == "∂" else {"mathvariant": "normal"}
     if node.tag == "mo" and node.text in OPENING | CLOSING | BARS:
         node.attrib |= {"stretchy": node.get("stretchy", "false"), "lspace": "0", "rspace": "0"}
@@ -83,21 +90,22 @@ def _restyle(node: Element) -> None:
 
 
 def _respace(row: Element) -> None:
-    """As in TeX: thin spaces around a function's name, and none after a sign."""
-    children = list(row)
+    """As in TeX: thin spaces around a function's name, none after a sign, and none within a script."""
+    if row.tag in SCRIPTS and row.tag != "mfrac":
+        for operator in (x for script in row[1:] for x in script.iter("mo")):
+            operator.attrib |= {"lspace": "0", "rspace": "0"}
+    children = list(row) if row.tag in ("mrow", "mtd", "mstyle") else []
     for before, node, after in zip([None, *children], children, [*children[1:], None], strict=False):
         base = node[0] if node.tag in SCRIPTS and node.tag != "mfrac" else node
         follows_operator = before is None or (before.tag == "mo" and before.text not in CLOSING | BARS)
         if base.tag in ("mi", "mo") and FUNCTION.fullmatch(base.text or ""):
             base.tag = "mo"
             base.set("lspace", "0" if follows_operator else THIN)
-            base.set("rspace", "0" if after is None or after.tag == "mo" else THIN)
+            base.set(
+                "rspace", "0" if after is None or (after.tag == "mo" and after.text not in BARS) else THIN
+            )
         elif node.tag == "mo" and node.text in ("−", "+", "±") and follows_operator:
             node.attrib |= {"lspace": "0", "rspace": "0"}
-
-
-def _is_greek_capital(text: str | None) -> bool:
-    return len(text or "") == 1 and "Α" <= text <= "Ω"
 
 
 def _styled(letter: str, alphabet: str) -> str:
