@@ -1,6 +1,7 @@
 """What a game holds, whether it is a plain class, a dataclass or an `nn.Module`."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 from torch import nn
@@ -36,6 +37,19 @@ def fields_of(game: object) -> list[str]:
 def from_factory(default: object) -> bool:
     """Whether this is what a dataclass's `__init__` shows for the default of a `default_factory`."""
     return type(default).__module__ == "dataclasses"
+
+
+def mend_super(kind: type) -> None:
+    """`dataclass(slots=True)` makes its class anew, and before Python 3.14 leaves `super()` with the old."""
+    if not {"__slots__", "__dataclass_fields__"} <= vars(kind).keys():
+        return
+    for method in filter(inspect.isfunction, vars(kind).values()):
+        cell = dict(zip(method.__code__.co_freevars, method.__closure__ or (), strict=True)).get("__class__")
+        if (
+            cell
+            and vars(cell.cell_contents).get("__dataclass_fields__") is vars(kind)["__dataclass_fields__"]
+        ):
+            cell.cell_contents = kind
 
 
 def set_to_evaluate(game: nn.Module) -> None:

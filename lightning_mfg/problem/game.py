@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_mfg.problem.attributes import fields_of, from_factory, restored, slots_of
+from lightning_mfg.problem.attributes import fields_of, from_factory, mend_super, restored, slots_of
 from lightning_mfg.problem.domain import Part
 from lightning_mfg.problem.errors import InputError, require_count, require_number
 from lightning_mfg.problem.options import Options, checked_options
@@ -108,6 +108,7 @@ class Game(ABC):
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
+        mend_super(cls)
         if issubclass(cls, nn.Module) and cls.__mro__[cls.__mro__.index(nn.Module) + 1] is Game:
             cls.call_super_init = True  # With that base first, `super().__init__` must still get here.
 

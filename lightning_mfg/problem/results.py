@@ -176,7 +176,7 @@ def _reshaping(got: tuple[int, ...], shapes: list[tuple[int, ...]]) -> str:
     if any(got in (shape[1:], (1, *shape[1:])) for shape in shapes if len(shape) > 1):
         return "Give one for each of the n rows: repeat it with .expand(n, ...)."
     if len(got) == 1 and len(shapes[0]) > 1:
-        return "Give one entry for each component, or for each kind of jump."
+        return "Check its length."
     return "Keep the first axis, one entry per row, and reduce or join with dim=-1."
 
 

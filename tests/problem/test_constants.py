@@ -13,6 +13,7 @@ from toys import TINY, Walk, crowd_of, iterate, tiny
 
 import lightning_mfg as mfg
 from lightning_mfg.evaluation.verdict import judge
+from lightning_mfg.problem.constants import Constants
 from lightning_mfg.problem.contract import check_game
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.planner import require_plannable
@@ -129,6 +130,30 @@ def test_training_with_as_many_rows_as_components_reads_a_matrix_as_a_matrix(kin
 
     assert_same(solved(noted), solved(repeated(matrix)))
     assert 16 in counts
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("kind", KINDS)
+def test_telling_a_matrix_from_rows_in_any_call_leaves_the_training_as_it_was(kind, monkeypatch):
+    (options, sizes), counts, with_rows = KINDS[kind], set(), Constants.with_rows
+
+    def sigma(t, z, u, population):
+        counts.add(len(z))
+        near = population.pairwise(lambda x, y: (x - y).cos(), z)
+        return 0.3 + 0.1 * near * population.expect(torch.cos) + 0.01 * population.mean
+
+    def forgetful(self, *given):
+        self._is_matrix.clear()
+        return with_rows(self, *given)
+
+    def solved():
+        game = walk(16, diffusion=sigma, common_diffusion=sigma, running_cost=crowded, **options)
+        return trained(game, **TINY | sizes | {"max_steps": 2})
+
+    usual = solved()
+    monkeypatch.setattr(Constants, "with_rows", forgetful)
+    assert_same(usual, solved())
+    assert 17 in counts
 
 
 @pytest.fixture(scope="module")

@@ -38,7 +38,7 @@ def _as_dataclass(name, **options):
         horizon: float = 2.0
 
         def __post_init__(self):
-            mfg.Game.__init__(self, 2, horizon=self.horizon, state_names=["stock", "debt"])
+            super().__init__(2, horizon=self.horizon, state_names=["stock", "debt"])
 
     Fields.__name__ = Fields.__qualname__ = name
     return dataclass(**options)(Fields)
