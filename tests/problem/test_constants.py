@@ -180,7 +180,7 @@ def test_a_check_of_a_solution_reads_a_constant_matrix_as_its_repetition(check, 
     assert found[0] == found[1]
 
 
-@pytest.mark.parametrize("domain", [None, mfg.Interval(-3.0, 5.0)])
+@pytest.mark.parametrize("domain", [pytest.param(None, marks=pytest.mark.thorough), mfg.Interval(-3.0, 5.0)])
 def test_the_grid_reads_a_constant_matrix_as_its_one_volatility(domain):
     games = walk(1, domain=domain), walk(1, domain=domain, noise_dim=2, diffusion=constant([[0.3, 0.4]]))
     number, matrix = (mfg.grid_reference(game, points=65).cost for game in games)

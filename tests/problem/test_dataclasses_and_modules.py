@@ -85,7 +85,7 @@ def test_the_config_of_a_run_repeats_it(kind, tmp_path):
 
 
 @pytest.mark.filterwarnings("error:.*nn.Module.*")
-@KINDS
+@IN_RUNS
 def test_under_a_stock_trainer_the_game_is_left_as_it_was_and_out_of_the_checkpoint(kind, tmp_path):
     game = kind(pull=3.0)
     trainer = stock.fit(tmp_path, game=game, max_steps=2, precision="64-true")
