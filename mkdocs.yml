@@ -17,7 +17,7 @@ exclude_docs: |
 
 nav:
   - Start:
-      - index.md
+      - Overview and install: index.md
       - Tutorial: tutorial.md
       - The mathematics: mathematics.md
   - Stating a game:

@@ -4,10 +4,12 @@ import re
 from functools import partial
 from pathlib import Path
 
+import optuna
+
 import lightning_mfg as mfg
 
 PAGE = (Path(__file__).parents[1] / "docs" / "lightning.md").read_text(encoding="utf-8")
-FIT, _, BODIES = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+FIT, TUNING, BODIES = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 
 
 def test_the_fit_and_the_own_networks_run(tmp_path, monkeypatch):
@@ -17,3 +19,12 @@ def test_the_fit_and_the_own_networks_run(tmp_path, monkeypatch):
     assert names["solution"].metrics["iterations"] == 3 and "converged" in names["solution"].metrics
     exec(BODIES.replace('model={"', 'model={"report": False, "'), names)
     assert names["same"].metrics == names["solution"].metrics
+
+
+def test_the_objective_for_optuna_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(mfg, "solve", partial(mfg.solve, max_steps=3))
+    exec(TUNING, names := {"mfg": mfg})
+    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(0))
+    study.optimize(names["objective"], n_trials=1)
+    assert study.best_value > 0

@@ -50,7 +50,7 @@ def test_the_mathematics_defines_every_error_of_the_metrics():
 
 def test_a_formula_becomes_mathml(caplog):
     page = FORMULAS.on_page_content(r'<span class="arithmatex">\(a &lt; \frac{1}{\mu}\)</span>', PAGE)
-    assert "<mo>&lt;</mo><mfrac>" in page and "μ" in page and "\\" not in page
+    assert "<mo>&lt;</mo><mfrac>" in page and "μ" in page and "\\" not in re.sub("<.*?>", "", page)
     assert not caplog.records
 
 

@@ -1,4 +1,4 @@
-"""The code of the tutorial and of the first page runs as it is printed, but for fewer iterations."""
+"""The code of the tutorial and of the first page runs as it is printed, but draws no report."""
 
 import re
 from functools import partial
@@ -24,7 +24,7 @@ def elsewhere(tmp_path, monkeypatch):
     plt.close("all")
 
 
-def shorten(monkeypatch, max_steps):
+def shorten(monkeypatch, max_steps=None):
     short = partial(mfg.solve, max_steps=max_steps, model={"report": False}, trainer={"accelerator": "cpu"})
     monkeypatch.setattr(mfg, "solve", short)
 
@@ -35,17 +35,12 @@ def test_the_first_page_runs(monkeypatch):
     assert Path("banks.png").stat().st_size
 
 
-def test_the_tutorial_nears_its_closed_form_draws_and_exports(monkeypatch):
-    shorten(monkeypatch, 60)
+def test_the_tutorial_meets_its_closed_form_draws_and_exports(monkeypatch):
+    shorten(monkeypatch)
     exec(code_of("tutorial.md"), names := {"__name__": "__main__"})
-    assert names["control_error"] < 0.1 and names["mean_error"] < 0.05
+    assert names["solution"].metrics["converged"]
+    assert names["control_error"] < 0.01 and names["mean_error"] < 0.01
     assert Path("producers.pdf").stat().st_size
     t, z = torch.rand(5, 1), 1 + torch.rand(5, 1)
     torch.testing.assert_close(names["control"](t, z), names["solution"].control(t, z))
     torch.testing.assert_close(names["again"].control(t, z), names["solution"].control(t, z))
-
-
-@pytest.mark.slow
-def test_the_tutorial_meets_its_tolerance():
-    exec(code_of("tutorial.md"), names := {"__name__": "__main__"})
-    assert names["solution"].metrics["converged"] and names["control_error"] < 1e-2

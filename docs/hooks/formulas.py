@@ -85,6 +85,8 @@ def _restyle(node: Element) -> None:
     if node.tag == "mover" and node[1].text in ACCENTS:
         node.set("accent", "true")
         node[1].set("stretchy", "false")
+    if node.text in ("′", "′′"):  # The font's usual prime is raised already.
+        node.set("style", "font-feature-settings: 'ssty'")
     if alphabet := ALPHABETS.get(node.get("mathvariant")):
         node.text = "".join(_styled(letter, alphabet) for letter in node.text or "")
 
