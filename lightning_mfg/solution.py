@@ -198,7 +198,14 @@ class Solution:
         return export_control(self._equilibrium, path)
 
     def exploitability(self, *, seed: int = 0, max_steps: int | None = None) -> "Estimate":
-        """What one agent gains by leaving this control, in the crowd that it makes: a lower bound."""
+        """What one agent gains by leaving this control, in the crowd that it makes.
+
+        That agent's best response is trained, so the figure is a lower bound.
+
+        Args:
+            seed: Seeds the crowd, the training and the comparison.
+            max_steps: Iterations of the best response; 1,000 by default.
+        """
         from lightning_mfg.evaluation.exploitability import exploitability_of
 
         return exploitability_of(self._equilibrium, seed=seed, max_steps=max_steps)

@@ -10,7 +10,12 @@ from lightning_mfg.method.streams import own_stream as own_stream
 
 @dataclass(frozen=True)
 class Estimate:
-    """A Monte Carlo estimate and its standard error."""
+    """A figure that was found by simulation.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error.
+    """
 
     value: float
     stderr: float

@@ -37,11 +37,14 @@ class Reference(Protocol):
     With common noise, `value` and `control` take a third argument: a sample (k, d) of the crowd at that time.
     """
 
-    def value(self, t: Any, z: Any) -> Tensor: ...
+    def value(self, t: Any, z: Any) -> Tensor:
+        """The cost to go from each state, shape (n,)."""
 
-    def control(self, t: Any, z: Any) -> Tensor: ...
+    def control(self, t: Any, z: Any) -> Tensor:
+        """The feedback control, shape (n, m)."""
 
-    def mean(self, t: Any) -> Tensor: ...
+    def mean(self, t: Any) -> Tensor:
+        """The crowd's mean state, shape (d,)."""
 
 
 def _idle_in_a_modules_bare_call(init: _Init) -> _Init:

@@ -43,8 +43,10 @@ class Anarchy:
     Attributes:
         value: The price of anarchy: the equilibrium's cost over the planner's. NaN unless both are above 0.
         gap: The equilibrium's cost less the planner's.
-        error, gap_error: Their estimated errors, from the sampling of the costs and from the two controls'.
-        game, planner: The two solutions.
+        error: The estimated error of `value`, from the sampling of the costs and the two controls' errors.
+        gap_error: The same for `gap`.
+        game: The equilibrium's solution.
+        planner: The planner's solution.
         converged: Whether both passed their verdicts.
         folder: It holds the two runs, `anarchy.json` and `anarchy.png`.
     """

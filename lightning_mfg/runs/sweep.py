@@ -31,7 +31,7 @@ class Sweep:
     """The runs of a sweep, in the order of its values.
 
     Attributes:
-        values: The argument's.
+        values: The values that the argument took.
         solutions: One for each value; None where the run failed.
         folder: It holds the runs, `sweep.csv` and `sweep.png`.
     """

@@ -47,7 +47,7 @@ class ChainReference:
         return u if bounds is None else u.clamp(*(side.to(u) for side in bounds))
 
     def density(self, t: Any, z: Any, components: int | Iterable[int] | None = None) -> Tensor:
-        """Of those who have not left, shape (n,), as `population.density`. It is 0 outside the box."""
+        """The crowd's density at each state, shape (n,), as `population.density`; 0 outside the box."""
         dim, lattice = self._game.state_dim, self._fine.lattice
         components = list(components) if isinstance(components, Iterable) else components
         try:
