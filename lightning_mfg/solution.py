@@ -343,8 +343,7 @@ def _require_inside(game: PlacedGame, z: Tensor, name: str = "z") -> None:
     given, space = underlying(z.detach()), game.space
     given = given if given.shape[-1] == space.dim else given.movedim(-2, -1)
     for *row, column in (space.outside(given, _SLACK) & given.isfinite()).nonzero()[:1].tolist():
-        named = f" ({game.options.state_label(column)})" if game.options.state_names else ""
         raise InputError(
-            f"{name} has {given[(*row, column)]:g} in component {column}{named}, which is outside the game's "
-            f"domain there, {space.parts[column]}: give states inside it."
+            f"{name} has {given[(*row, column)]:g} in {game.options.component(column)}, which is outside the "
+            f"game's domain there, {space.parts[column]}: give states inside it."
         )
