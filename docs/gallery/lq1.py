@@ -4,7 +4,7 @@ Agents on a line want to stay near the crowd's mean, and to end near the origin.
 the costs quadratic, so the equilibrium is known exactly. Start here to see how a solution is used.
 
 Figure: Sixty agents draw together (left). The learnt control and value, in colour, lie on the exact ones,
-which are dashed (middle and right).
+which are dashed (middle and right). With these constants the control is the same at all times.
 
 ## The model
 

@@ -4,9 +4,9 @@ Agents follow a target round a circle, in a space of 100 dimensions. The crowd s
 them, and the noise acts on all of them. No grid could solve this game: with only two nodes on each axis it
 would have $2^{100}$ nodes, which is more than $10^{30}$.
 
-Figure: The first two components of the crowd's mean, learnt in colour and exact in dashes (left). The
-variance of the crowd along each of its principal axes, none of which is negligible (middle). Every component
-of the control of 20 agents, learnt against exact (right).
+Figure: All 100 components of the control of 20 agents, learnt against exact (left). The first two components
+of the control at the origin (middle), and of the crowd's mean (right). Learnt curves are in colour, and exact
+ones are dashed.
 
 ## The model
 
@@ -40,9 +40,12 @@ crowd's mean stay in the plane of the target, so their differential equations ha
 
 ## Reading the result
 
+The error of the crowd's mean is large beside the mean itself. The target is at a distance of only 1, so the
+mean hardly moves, while as an average over particles it has a sampling error in each of its 100 components.
+Beside the spread of the crowd, that error is small.
+
 The solver finds out by itself that this game is linear-quadratic, and makes use of that. The
-[benchmarks](../benchmarks.md) have nonlinear games in many dimensions. The crowd's mean is an average over
-particles, so it has a sampling error in each of its 100 components.
+[benchmarks](../benchmarks.md) have nonlinear games in many dimensions.
 """
 
 import matplotlib.pyplot as plt
@@ -59,26 +62,27 @@ torch.manual_seed(0)
 paths = solution.simulate(500)
 t, z = paths.t[:-1].repeat_interleave(500), paths.z[:-1].flatten(0, 1)
 u, v = exact.control(t, z), exact.value(t, z)
+miss = (solution.mean(paths.t) - exact.mean(paths.t)).norm()
 errors = {
     "control": (solution.control(t, z) - u).norm() / u.norm(),
     "value": (solution.value(t, z) - v).abs().sum() / v.abs().sum(),
-    "mean": (solution.mean(paths.t) - exact.mean(paths.t)).norm() / exact.mean(paths.t).norm(),
+    "mean, beside its own size": miss / exact.mean(paths.t).norm(),
+    "mean, beside the crowd's spread": miss / paths.z.std(1).norm(),
 }
 for name, error in errors.items():
     print(f"Relative error of the {name}: {error:.3%}")
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
-left.plot(paths.t, solution.mean(paths.t)[:, :2], linewidth=3, label=["component 1", "component 2"])
-left.plot(paths.t, exact.mean(paths.t)[:, :2], "k--", linewidth=1)
-left.set(xlabel="time", ylabel="mean")
-left.legend()
-for time in (0.0, 1.0):
-    variances = torch.linalg.eigvalsh(solution.population(time).T.cov())
-    middle.plot(range(1, 101), variances.flip(0), label=f"t = {time}")
-middle.set(xlabel="principal axis", ylabel="variance of the crowd", ylim=0)
-middle.legend()
 agents = solution.population(0.5)[:20]
-right.plot(exact.control(0.5, agents).flatten(), solution.control(0.5, agents).flatten(), ".")
-right.axline((0, 0), slope=1, color="k", linestyle="--", linewidth=1)
-right.set(xlabel="exact control at t = 0.5", ylabel="learnt control")
+left.plot(exact.control(0.5, agents).flatten(), solution.control(0.5, agents).flatten(), ".")
+left.axline((0, 0), slope=1, color="k", linestyle="--", linewidth=1)
+left.set(xlabel="exact control at t = 0.5", ylabel="learnt control")
+origin = torch.zeros(len(paths.t), 100)
+middle.plot(paths.t, solution.control(paths.t, origin)[:, :2], linewidth=3)
+middle.plot(paths.t, exact.control(paths.t, origin)[:, :2], "k--", linewidth=1)
+middle.set(xlabel="time", ylabel="control at the origin")
+right.plot(paths.t, solution.mean(paths.t)[:, :2], linewidth=2, label=["component 1", "component 2"])
+right.plot(paths.t, exact.mean(paths.t)[:, :2], "k--", linewidth=1)
+right.set(xlabel="time", ylabel="mean of the crowd")
+right.legend()
 figure.savefig("lq2.png", dpi=130)
