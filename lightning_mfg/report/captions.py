@@ -11,7 +11,7 @@ def of_crowd(name: str, scene: CrowdScene) -> list[str]:
     notes, in_plane = [shown(scene, scene.shown)], len(scene.shown) == 2
     if name == "crowd":
         notes.append(
-            "Each contour holds the densest half of the crowd at its time."
+            "Each contour holds the densest half of the crowd at its time, or more of a flat one."
             if in_plane
             else "The shade is its density."
         )
@@ -38,8 +38,8 @@ def of_plane(name: str, scene: CrowdScene) -> list[str]:
     notes = [shown(scene, scene.shown), *_of_value(name, scene)]
     if name == "control_field":
         notes.append(
-            f"The arrows are the {planes.arrow_name(scene)}{' under the control' * (scene.steering is None)}, "
-            "in the units of the axes, times the factor in the legend. They are faint where few agents go."
+            f"The arrows are the {planes.arrow_name(scene)}, in the units of the axes, times the factor "
+            "given. They are faint where few agents go."
         )
     if len(scene.continuous) > 2:
         notes.append("The other continuous components follow these, through the middle of the crowd.")

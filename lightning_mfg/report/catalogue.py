@@ -131,8 +131,9 @@ OF_TRAINING = (
 )
 ENTRIES = (
     *OF_THE_CROWD,
-    Entry("projection", CROWD, "In the landmark's plane",
-          "Simulated agents and the crowd's mean, projected on the plane in which the landmark moves.",
+    Entry("projection", CROWD, "Paths, projected",
+          "Simulated agents and the crowd's mean, projected on the plane in which the landmark moves. "
+          "If they cover little of it, an inset shows the whole.",
           motion.projection, needs=(_TRACK,)),
     *IN_THE_PLANE,
     Entry("controls", FIELDS, "Control", "What an agent does in each state.", curves.controls, True,

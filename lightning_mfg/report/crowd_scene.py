@@ -70,7 +70,7 @@ class CrowdScene(Scene):
         return np.zeros(1) if self.options.stationary else np.linspace(0, self.horizon, count)
 
     def grid_times(self, count: int, exactly: bool = False) -> np.ndarray:
-        """The nearest times at which there are particles: each once, unless there must be `exactly` so many."""
+        """The nearest times that have particles: each once, unless there must be `exactly` so many."""
         if self.options.stationary:
             return np.zeros(1)
         steps = self.solution._equilibrium.settings.time_steps
@@ -175,7 +175,7 @@ class CrowdScene(Scene):
 
     @cached_property
     def steering(self) -> dict[int, int] | None:
-        """The control's component for each of the state's, if it has as many, or as many as are continuous."""
+        """The control's component for each of the state's, if it has one for all, or for the continuous."""
         for components in (self.continuous, range(self.dim)):
             if self.game.control_dim == len(components):
                 return {index: column for column, index in enumerate(components)}
@@ -254,7 +254,15 @@ class CrowdScene(Scene):
     def density(
         self, source: Subject | ChainReference, t: float, kind: Kind, points: np.ndarray
     ) -> np.ndarray:
-        """That of being at these points of the shown components, of the kind, and not having left."""
+        """That of being at these points of the shown components, of the kind, and not having left.
+
+        The solver's own estimate is the sharper at a wall. Away from walls, it keeps more of the noise.
+        """
+        if source is self.solution and not any(map(self.part, self.shown)):
+            z = drawable(self.solution.population(t)[:, self.shown + self.discrete])
+            x, values = np.hsplit(z, [len(self.shown)])
+            chosen = np.all(values[:, : len(kind.values)] == kind.values, axis=1)
+            return self.smoothed(x, chosen * self.mass(t) / len(x), points)
         z = np.column_stack([points, np.tile(kind.values, (len(points), 1))])
         components = self.shown + self.discrete[: len(kind.values)]
         order = np.argsort(components)  # With all components listed, z is read as whole states.

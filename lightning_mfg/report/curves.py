@@ -9,9 +9,10 @@ from lightning_mfg.report import frame
 from lightning_mfg.report.crowd_scene import CrowdScene, Kind
 from lightning_mfg.report.series import band, extent, finite
 from lightning_mfg.report.sheet import Keys, Sheet, title
-from lightning_mfg.report.style import MUTED, TIME
+from lightning_mfg.report.style import BLUE, GREEN, MUTED
 
 CONTROL_TIMES = (0.0, 0.5, 0.99)
+_OF_TIMES = (BLUE, GREEN, "#f59e0b")
 _POINTS, _RUG, _MOST_ROWS = 81, 300, 3
 _NARROWEST = 0.25  # Of the view. A crowd in one point still gets a curve.
 
@@ -39,7 +40,7 @@ def controls(sheet: Sheet, scene: CrowdScene) -> None:
 
 
 def _curves(sheet: Sheet, scene: CrowdScene, quantities: list[_Quantity]) -> None:
-    """Colours tell the kinds of agent apart, and the times then get panels. With one kind they tell the times."""
+    """Colours tell the times apart; or the kinds of agent, and the times then get panels."""
     times = [0.0] if scene.options.stationary else [share * scene.horizon for share in CONTROL_TIMES]
     count, several, keys = len(quantities), len(scene.kinds) > 1, []
     if several and len(times) > 1 and count <= _MOST_ROWS and sheet.room in (None, len(times) * count):
@@ -75,10 +76,11 @@ def _panel(axes: Axes, quantity: _Quantity, times: list[float], rug: bool = True
             x = np.linspace(*(_span(scene, t) if len(times) > 1 else scene.span(kind)), _POINTS)
             z = scene.through(t, kind, x[:, None])
             if len(times) > 1:
-                kind = Kind(kind.values, f"t = {t:.4g}", TIME(t / scene.horizon))
+                kind = Kind(kind.values, f"t = {t:.4g}", _OF_TIMES[times.index(t)])
             seen.append(np.stack([scene.field(run, what, t, z)[:, column] for run in scene.solutions]))
             keys.append((band(axes, x, seen[-1], kind.color), kind.label or "learnt"))
             if scene.reference is not None:
+                keys[-1][0].set_linewidth(2.6)  # The reference mostly lies on it.
                 notes.append(
                     frame.reference(axes, x, scene.field(scene.reference, what, t, z)[:, column], kind)
                 )

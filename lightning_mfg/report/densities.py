@@ -19,6 +19,7 @@ _BLUES = ["#ffffff", "#bfdbfe", "#60a5fa", "#2563eb", "#1e3a8a"]
 _SHADES = LinearSegmentedColormap.from_list("density", _BLUES)
 _CONTOURS = np.array([0.1, 0.4, 0.7])  # Of a kind's own peak, so that a rare kind is seen too.
 _TIMES, _CARPET_TIMES = 6, 51
+_PLATEAU = 0.7  # Of the peak. A contour above it would trace the ripples on a flat crowd.
 _UNLIKE = 4.0  # Panels whose peaks differ by more than this factor are each shaded by their own.
 
 
@@ -96,7 +97,7 @@ def outline(
 ) -> float:
     """The contour round the densest part of a crowd that holds this share of it. Returns its level."""
     ranked = np.sort(values)[::-1]
-    level = float(ranked[np.searchsorted(ranked.cumsum(), share * ranked.sum())])
+    level = float(min(ranked[np.searchsorted(ranked.cumsum(), share * ranked.sum())], _PLATEAU * ranked[0]))
     if values.min() < level < values.max():
         axes.contour(*ticks, values.reshape(len(ticks[1]), -1), [level], colors=[color], linewidths=width)
     return level
@@ -125,7 +126,8 @@ def _outlines(sheet: Sheet, scene: CrowdScene) -> Keys:
 
 def _carpet(sheet: Sheet, axes: Axes, scene: CrowdScene) -> Keys:
     times, keys = scene.grid_times(_CARPET_TIMES), []
-    (x,), (values,) = estimates(scene, times, [EVERYONE])
+    (x,), of_kinds = estimates(scene, times)
+    values = of_kinds.sum(0)
     shades = marginals.carpet(axes, times, x, values, marginals.ceiling([values]))
     if not scene.periods[scene.lead]:
         t, means = _means(scene)
@@ -186,7 +188,8 @@ def _steady(axes: Axes, scene: CrowdScene) -> Keys:
 
 def _at_times(axes: Axes, scene: CrowdScene, kind: Kind) -> Keys:
     times = scene.moments(_TIMES)
-    (x,), values = estimates(scene, times, [kind])
+    (x,), values = estimates(scene, times, [kind] if kind.values else None)
+    values = values.sum(0, keepdims=True)
     keys = _curves(axes, x, values[0], list(TIME(times / scene.horizon)), ceiling(values))
     axes.set_xlabel(scene.name(scene.lead))
     title(axes, kind.label)
@@ -222,6 +225,7 @@ def _in_plane(sheet: Sheet, scene: CrowdScene) -> Keys:
         shade(sheet, scene, panels, ticks, values[0])
     for axes, t, of_kinds in zip(panels, times, values.swapaxes(0, 1), strict=True):
         title(axes, "" if scene.options.stationary else f"t = {t:.3g}")
+        landmarks.at_time(axes, scene, t)
         for kind, heights in zip(scene.groups, of_kinds, strict=True) if len(values) > 1 else ():
             if heights.max() > 1e-6 * values.max():
                 square = heights.reshape(len(ticks[1]), -1)

@@ -32,6 +32,14 @@ def in_plane(axes: Axes, scene: CrowdScene) -> list[tuple[Any, str]]:
     return [(axes.plot(*mark[:, scene.shown].T, **style)[0], name) for name, mark, style in marks(scene)]
 
 
+def at_time(axes: Axes, scene: CrowdScene, t: float) -> None:
+    """In the plane, a dot where each one that moves is at that time."""
+    for _, mark, style in () if scene.options.stationary else marks(scene):
+        if len(mark) > 1:
+            place = position(mark[:, scene.shown], t / scene.horizon)
+            axes.plot(*place, "o", color=style["color"], mec=INK, mew=0.7, ms=7, zorder=5)
+
+
 def in_time(axes: Axes, scene: CrowdScene, coordinates: list[int]) -> list[tuple[Any, str]]:
     """Draw them against time. A point holds at all times: it is a line, with its marker at T."""
     entries = []

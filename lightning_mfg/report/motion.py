@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.patches import Rectangle
 
 from lightning_mfg.report import densities, frame, landmarks
 from lightning_mfg.report.animation import Film, Move
@@ -14,7 +15,7 @@ from lightning_mfg.report.crowd_scene import CrowdScene
 from lightning_mfg.report.plain_scene import PlainScene
 from lightning_mfg.report.series import drawable, finite, reference_line
 from lightning_mfg.report.sheet import Keys, Sheet
-from lightning_mfg.report.style import INK, TIME
+from lightning_mfg.report.style import INK, MUTED, TIME
 
 _AGENTS, _PROJECTED = {1: 30, 2: 12}, 40
 
@@ -35,13 +36,25 @@ def projection(sheet: Sheet, scene: PlainScene) -> None:
     steps = np.stack([z[:-1], z[1:]], 2).reshape(-1, 2, 2)
     _by_time(sheet, axes, scene, steps, scene.times[:-1].repeat(z.shape[1]))
     means = drawable(scene.solution.mean(times)) @ directions
-    keys: Keys = [(axes.plot(*means.T, color="#f472b6", linewidth=2.2)[0], "the crowd's mean")]
+    keys: Keys = [(axes.plot(*means.T, color="#f9a8d4", linewidth=3.2)[0], "the crowd's mean")]
     if scene.reference is not None:
         exact = np.concatenate([scene.ask(scene.reference, "mean", t) for t in times]) @ directions
         keys.append((reference_line(axes, *exact.T), "reference"))
-    for label, mark, style in landmarks.marks(scene):
-        keys.append((axes.plot(*(mark @ directions).T, **style)[0], label))
-    axes.set(xlabel=f"first direction in the plane of {name}", ylabel="second direction", aspect="equal")
+    marks = [(label, mark @ directions, style) for label, mark, style in landmarks.marks(scene)]
+    keys += [(axes.plot(*mark.T, **style)[0], label) for label, mark, style in marks]
+    axes.set(xlabel=f"first direction of the plane of {name}", ylabel="second direction", aspect="equal")
+    low, high = np.nanmin(z, (0, 1)), np.nanmax(z, (0, 1))
+    if 0 < (half := 0.56 * max(high - low)) < 0.2 * max(np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())):
+        # The agents would be a speck. They get the axes, and the whole goes above them, in an inset.
+        x, y = (low + high) / 2
+        y += max(0, min(0.4 * half, 0.9 * half - (high - low)[1] / 2))
+        axes.set(xlim=(x - half, x + half), ylim=(y - half, y + half))
+        whole = axes.inset_axes((0.03, 0.64, 0.33, 0.33), xticks=[], yticks=[], aspect="equal")
+        whole.spines[:].set_visible(True)
+        whole.plot(*means.T, color=INK, linewidth=1)
+        whole.add_patch(Rectangle((x - half, y - half), 2 * half, 2 * half, fill=False, color=MUTED, lw=0.8))
+        for _, mark, style in marks:
+            whole.plot(*mark.T, **style)
     sheet.legend(keys)
 
 

@@ -44,6 +44,7 @@ def overview(scene: CrowdScene) -> Picture:
         entries = panels_of(scene)
         film = [x for x in entries if x.name == "control_field" and not scene.options.stationary]
         picture = Picture((12.0, 7.4) if film else (2 * PANEL[0], 2 * PANEL[1]))
+        picture.palette = False
         verdict = _VERDICTS[scene.solution.metrics.get("converged")]
         verdict += "".join(f" ({caveat})" for caveat in scene.solution._caveats)
         title = shortened(subject(scene.game, scene.solution.metrics), 60)

@@ -9,6 +9,7 @@ from lightning_mfg.report.crowd_scene import CrowdScene, Kind
 from lightning_mfg.report.series import drawable, mean_and_sd
 
 MANY_DIMENSIONS = 10  # In more, two coordinates hardly move the value.
+_ENOUGH = 1000
 _ON_A_LINE, _MOST_COMPARED = 0.99, 32  # A correlation; and the dimension up to which the others mean much.
 
 
@@ -28,7 +29,11 @@ class PlainScene(CrowdScene):
         return int(strength.argmax()) if strength.any() else self.shown[0]
 
     def density(self, source: object, t: float, kind: Kind, points: np.ndarray) -> np.ndarray:
+        """In many dimensions a run keeps too few particles for a density, and simulated agents join them."""
         x = drawable(self.solution.population(t)[:, self.shown])
+        if len(x) < _ENOUGH and self.dim > MANY_DIMENSIONS:
+            row = round(t / self.horizon * (len(self.paths.t) - 1))
+            x = np.concatenate([x, drawable(self.paths.z[row][:, self.shown])])
         return self.smoothed(x, np.full(len(x), 1 / len(x)), points)
 
     @cached_property

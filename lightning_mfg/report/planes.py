@@ -8,14 +8,15 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from lightning_mfg.report import densities, frame
+from lightning_mfg.report import densities, frame, landmarks
 from lightning_mfg.report.crowd_scene import CrowdScene, Kind
 from lightning_mfg.report.series import extent, finite
-from lightning_mfg.report.sheet import Keys, Sheet, title
+from lightning_mfg.report.sheet import Sheet, title
 from lightning_mfg.report.style import INK
 
 _POINTS, _MOST_ROWS = 41, 3
 _FEW_AGENTS, _FAINT = 0.01, 0.25  # A share of the peak density, and the opacity of the arrows below it.
+_UNLIKE, _MOST_GAIN = 3.0, 20.0  # Panels share a scale unless their arrows differ by the first factor.
 _LONGEST = 1.6  # In the arrows' spacing. One that is longer, and away from the crowd, is left out.
 
 
@@ -36,10 +37,14 @@ def control_field(sheet: Sheet, scene: CrowdScene) -> None:
     ticks, points = frame.mesh(scene, densities.POINTS[2])
     values = np.array([_density(scene, kind, t, points) for kind, t in cases])
     densities.shade(sheet, scene, panels, ticks, values, light=True)
-    for axes, (kind, t) in zip(panels, cases, strict=True):
+    factors = _arrows(panels, scene, cases)
+    alike = len(set(factors)) == 1
+    for axes, (kind, t), factor in zip(panels, cases, factors, strict=True):
         when = "" if scene.options.stationary else f"t = {t:.3g}"
-        title(axes, ", ".join(filter(None, (kind.label, when))))
-    sheet.legend([*_arrows(panels, scene, cases, INK), *keys])
+        title(axes, ", ".join(filter(None, (kind.label, when, "" if alike else f"arrows × {factor:g}"))))
+        landmarks.at_time(axes, scene, t)
+    key = Line2D([], [], color=INK, linewidth=1.1, marker=">", ms=4)
+    sheet.legend([(key, f"{factors[0]:g} × " * alike + arrow_name(scene)), *keys])
 
 
 def value_plane(sheet: Sheet, scene: CrowdScene) -> None:
@@ -61,7 +66,7 @@ def value_plane(sheet: Sheet, scene: CrowdScene) -> None:
 
 
 def arrow_name(scene: CrowdScene) -> str:
-    """The control, where it has a component for each of the state's, and otherwise the drift that it gives."""
+    """The control, where it has a component for each of the state's, or else the drift that it gives."""
     if (columns := _columns(scene)) is None:
         return f"drift of ({', '.join(map(scene.name, scene.shown))})"
     return f"control ({', '.join(map(scene.control_name, columns))})"
@@ -75,8 +80,8 @@ def _density(scene: CrowdScene, kind: Kind, t: float, points: np.ndarray) -> np.
     return np.nan_to_num(scene.density(scene.solution, t, kind, points))
 
 
-def _arrows(panels: list[Axes], scene: CrowdScene, cases: list[tuple[Kind, float]], color: str) -> Keys:
-    """With one scale for all panels, at which the longest arrows in the crowd about reach their neighbours."""
+def _arrows(panels: list[Axes], scene: CrowdScene, cases: list[tuple[Kind, float]]) -> list[float]:
+    """Returns each panel's factor, at which the crowd's longest arrows about reach their neighbours."""
     count, limits = 11 if len(panels) > 1 else 15, np.array([scene.limits(index) for index in scene.shown])
     spacing, columns = np.ptp(limits, axis=1) / count, _columns(scene)
     cells = np.stack(np.meshgrid(*[np.arange(count) + 0.5] * 2), -1).reshape(-1, 2)
@@ -87,17 +92,19 @@ def _arrows(panels: list[Axes], scene: CrowdScene, cases: list[tuple[Kind, float
         arrows.append(scene.drift(t, z, u)[:, scene.shown] if columns is None else u[:, columns])
         near.append(density >= _FEW_AGENTS * density.max())
     lengths = np.linalg.norm(np.array(arrows) / spacing, axis=-1)
-    longest = np.quantile(finite(lengths[np.array(near)]), 0.97)
-    factor = _rounded(1.1 / longest) if longest > 0 else 1.0
-    for axes, arrow, length, inside in zip(panels, arrows, lengths, near, strict=True):
+    longest = np.array([np.quantile(finite(x[inside]), 0.9) for x, inside in zip(lengths, near, strict=True)])
+    if longest.max() <= _UNLIKE * longest.min():
+        longest[:] = longest.max()
+    # A control that is nearly 0 at one time must not be magnified until its noise looks like a field.
+    factors = [_rounded(1.1 / x) if x > 0 else 1.0 for x in longest.clip(min=longest.max() / _MOST_GAIN)]
+    for axes, arrow, length, inside, factor in zip(panels, arrows, lengths, near, factors, strict=True):
         drawn = np.isfinite(length) & (inside | (factor * length < _LONGEST))
-        colors = to_rgba_array([color] * len(points), np.where(inside, 0.9, _FAINT))
+        colors = to_rgba_array([INK] * len(points), np.where(inside, 0.9, _FAINT))
         look = {"angles": "xy", "scale_units": "xy", "pivot": "middle", "width": 0.006, "minlength": 0.6}
         axes.quiver(
             *points[drawn].T, *arrow[drawn].T, color=colors[drawn], scale=1 / factor, zorder=3, **look
         )
-    key = Line2D([], [], color=color, linewidth=1.1, marker=">", markevery=[-1], ms=4)
-    return [(key, f"{factor:g} × {arrow_name(scene)}")]
+    return factors
 
 
 def _rounded(x: float) -> float:

@@ -57,7 +57,7 @@ class Scene:
     @cached_property
     def paths(self) -> Paths:
         with self.apart():
-            return self.solution.simulate(max(16, min(500, 50_000 // self.dim)))
+            return self.solution.simulate(max(16, min(500, 200_000 // self.dim)))
 
     @cached_property
     def times(self) -> np.ndarray:

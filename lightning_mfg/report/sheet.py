@@ -16,7 +16,7 @@ from lightning_mfg.report.style import COLORS, INK, PANEL, Picture, legend, quie
 
 Keys = list[tuple[Any, str]]
 _MARKERS, _MOST_KEYS, _STEPS = "os^DvP", 15, [1, 2, 5, 10]
-_LONGEST_STACK, _ROW_HEIGHTS = 3, {1: 1.7, 2: 3.2, 3: 2.5, 4: 2.2}  # In inches, by the number of columns.
+_LONGEST_STACK, _ROW_HEIGHTS = 3, {1: 1.7, 2: 2.6, 3: 2.5, 4: 2.2}  # In inches, by the number of columns.
 
 
 class Sheet:
@@ -145,7 +145,7 @@ def sheet_on(ax: Any) -> Sheet:
     given = list(np.ravel(np.array(list(ax.values()) if isinstance(ax, dict) else ax, dtype=object)))
     if not given or not all(isinstance(axes, Axes) for axes in given):
         raise InputError(
-            f"ax is {ax!r:.60}: give a matplotlib Axes or a list of them, as from `figure, ax = plt.subplots()`."
+            f"ax is {ax!r:.60}: give a matplotlib Axes or a list of them, as from plt.subplots()."
         )
     if any(axes.name != "rectilinear" for axes in given):
         raise InputError("ax has a projection, and these figures are flat: make the Axes without one.")

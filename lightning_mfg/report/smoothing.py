@@ -2,9 +2,9 @@
 
 A kernel estimate with the usual width draws the noise of a few hundred agents as humps. Here each agent is
 moved towards the mean as its kernel widens, so that the variance stays, and the widest kernel gives the
-Gaussian of the sample's mean and covariance. Half of the sample then judges the estimates from the other
-half, and the widest kernel that is about as good as the best is taken. It is widened further while a hump could
-be chance. Beside a wall or on a circle, the kernels are folded back and the agents are not moved.
+Gaussian of the sample's mean and covariance. Each half of the sample judges the estimates from the other,
+and the widest kernel that is about as good as the best is taken. It is widened further while a hump could be
+chance. Beside a wall or on a circle, the kernels are folded back and the agents are not moved.
 """
 
 from functools import cache
@@ -18,7 +18,8 @@ _REACH = (4.5, 10.0)  # The least and the most that the cells cover, in SD.
 _LEVELS = np.linspace(0.02, 0.98, 17)  # Of the peak: humps are looked for above each.
 # In standard errors: the height of a hump that is real, and the loss in likelihood that rules a kernel out.
 _SIGNIFICANT, _REFUTED = 2.5, 4.0
-_RIDGE = 0.2
+_RIDGE = 0.2  # In SD: up to this width, a kernel in the plane is widened for any chance hump.
+_RIPPLE = 0.003  # Of the peak: a lower hump cannot be seen.
 _STRAY = 1e-3  # The share of the agents who may be anywhere, so that no outlier decides.
 
 
@@ -116,13 +117,21 @@ class _Sample:
     def _has_chance_hump(self, widths: tuple[int, ...]) -> bool:
         density, real, seen = self._halves(widths).sum(0), 1, 1
         variance = self.shares @ self.shares / np.prod(2 * np.sqrt(np.pi) * self._sigmas(widths))
-        for level in _LEVELS * density.max():
+        for level in self._levels(density):
             labels, count = ndimage.label(density > level, np.ones((3,) * self.dim))
             if count > 1:
                 peaks = np.array([density[labels == number + 1].max() for number in range(count)])
                 clear = peaks - level > _SIGNIFICANT * np.sqrt(variance * (peaks + level))
                 real, seen = max(real, int(clear.sum())), max(seen, count)
         return seen > real
+
+    def _levels(self, density: np.ndarray) -> np.ndarray:
+        """Those above which to look for humps. Along a line, they are just above its dips."""
+        if self.dim > 1:
+            return _LEVELS * density.max()
+        inner = density[1:-1]
+        dips = inner[(inner < density[:-2]) & (inner <= density[2:])]
+        return np.unique(np.maximum(dips + _RIPPLE * density.max(), _LEVELS[0] * density.max()))
 
     def at(self, points: np.ndarray, widths: tuple[int, ...]) -> np.ndarray:
         places = (points - self.origin) @ self.matrix

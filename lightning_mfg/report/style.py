@@ -78,6 +78,7 @@ class Picture(Figure):
     """A figure that keeps its style whenever it is drawn, and that Jupyter shows without pyplot."""
 
     suffix = "png"
+    palette = True  # It halves the file's size, but cannot hold several scales of colours.
 
     def __init__(self, size: tuple[float, float] = PANEL) -> None:
         super().__init__(figsize=size, layout="constrained")
@@ -100,7 +101,8 @@ class Picture(Figure):
         """The contents of the figure's file."""
         if self._png is None:
             file = io.BytesIO()
-            Image.fromarray(self.pixels()).quantize(256).save(file, "png")  # A palette halves the size.
+            image = Image.fromarray(self.pixels())
+            (image.quantize(256) if self.palette else image).save(file, "png")
             self._png = file.getvalue()
         return self._png
 

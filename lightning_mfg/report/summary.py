@@ -34,6 +34,7 @@ _PLANNER = (
     "all, and the value is what one more agent adds to it."
 )
 _MOST_NAMES = 50
+_NONE_IS = r"(?:(?<=\. )|(?<=  ))None is\b"  # As a docstring describes an argument's default.
 _FLAG = r"--[\w.]*\w"
 TONES = {True: "pass", False: "fail", None: "open"}
 WORDS = {True: "Converged", False: "Not converged", None: "No verdict"}
@@ -134,7 +135,7 @@ def tiles(runs: Sequence[Metrics]) -> Html:
 def about(game: Game) -> Html:
     parts = [tag("h2", "The game")]
     if doc := inspect.cleandoc(str(type(game).__doc__ or "")):
-        parts.append(tag("div", tag("pre", doc[:20_000]), class_="card"))
+        parts.append(tag("div", tag("pre", re.sub(_NONE_IS, "The default is", doc[:20_000])), class_="card"))
     options = options_of(game)
     names = {"State": options.state_names, "Control": options.control_names}
     if rows := [(title, _names(listed)) for title, listed in names.items() if listed]:

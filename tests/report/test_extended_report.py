@@ -23,6 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWar
 
 FIELDS, MOTION = {"overview", "value", "controls"}, {"crowd", "animation", "snapshots", "paths"}
 PLANE = {"value_plane", "control_field"}
+THOROUGH = pytest.mark.thorough
 GAMES = {
     "savers": mfg.Aiyagari,
     "ring": mfg.RingRoad,
@@ -86,11 +87,18 @@ def read(page):
     ("name", "figures", "words"),
     [
         ("savers", {"density", "shares"}, "no horizon · discount 0.05"),
-        ("ring", MOTION, "horizon 3"),
+        pytest.param("ring", MOTION, "horizon 3", marks=THOROUGH),
         ("epidemic", {"shares"}, "horizon 360"),
-        ("room", MOTION | {"mean", "mass"} | PLANE, "the control (velocity in x, velocity in y)"),
-        ("wide", {"density", "control_field"}, "Shown: z₁ and z₂ of 30 components"),
-        ("moods", MOTION | {"mean", "mass", "shares"} | PLANE, "8 kinds of agent are drawn as one"),
+        pytest.param(
+            "room", MOTION | PLANE | {"mean", "mass"}, "control (velocity in x, vel", marks=THOROUGH
+        ),
+        pytest.param("wide", {"density", "control_field"}, "z₁ and z₂ of 30 components", marks=THOROUGH),
+        pytest.param(
+            "moods",
+            MOTION | PLANE | {"mean", "mass", "shares"},
+            "8 kinds of agent are drawn as one",
+            marks=THOROUGH,
+        ),
     ],
 )
 def test_a_page_has_the_figures_that_its_game_calls_for(solved, tmp_path, name, figures, words):
@@ -217,10 +225,10 @@ def test_the_grid_s_mass_and_densities_are_drawn_beside_the_learnt_ones(solved):
     assert [area(curve) for curve in densities] == pytest.approx(mass[::20, 1], abs=0.03)
 
 
-def test_the_arrows_of_all_panels_are_the_control_at_one_scale(solved):
+def test_among_many_kinds_the_arrows_are_the_control_of_the_commonest(solved):
     solution = solved("moods")
     arrows = [axes.collections[-1] for axes in solution.plot("control_field").axes[:3]]
-    assert len({field.scale for field in arrows}) == 1
+    assert all(field.N > 50 for field in arrows)
     kind = scene_of([solution]).commonest.values
     z = np.c_[arrows[1].get_offsets(), np.tile(kind, (arrows[1].N, 1))]
     assert np.c_[arrows[1].U, arrows[1].V] == pytest.approx(solution.control(0.5, z)[:, :2].numpy(), abs=1e-5)
@@ -255,7 +263,7 @@ def test_a_comparison_draws_each_kind_s_mean_over_the_runs(solved, tmp_path):
     assert len(figure.axes[0].collections) == 2
 
 
-@pytest.mark.parametrize("name", ["savers", "epidemic", "two"])
+@pytest.mark.parametrize("name", ["savers", *(pytest.param(x, marks=THOROUGH) for x in ("epidemic", "two"))])
 def test_a_diverged_run_gets_a_page_that_says_so(solved, tmp_path, name):
     learnt = copy.copy(solved(name)._equilibrium)
     learnt.networks = copy.deepcopy(learnt.networks)
@@ -267,6 +275,7 @@ def test_a_diverged_run_gets_a_page_that_says_so(solved, tmp_path, name):
     assert "has diverged" in text and "Error:" not in text
 
 
+@THOROUGH
 def test_a_sweep_of_a_game_with_no_horizon_draws_its_costs(tmp_path):
     options = {"max_steps": 2, "data": SMALL, "log_dir": tmp_path, "trainer": {"limit_val_batches": 0}}
     sweep = mfg.sweep(lambda coupling: mfg.Kuramoto(coupling), [1.0, 2.0], **options)

@@ -126,6 +126,15 @@ def test_the_arrows_are_the_control_or_else_the_drift_and_say_which(firms):
     assert axes.get_legend().get_texts()[0].get_text().endswith("× drift of (_100% <script>, R&D)")
 
 
+def test_an_arrow_is_as_long_as_its_stated_factor_says(firms):
+    fading = mfg.Solution(firms._equilibrium)
+    fading.control = lambda t, z: torch.tensor([-1.0, 2.0, 0]) + 10**t + 0 * z[:, :3]
+    panels = fading.plot("control_field").axes[:3]
+    stated = [float(axes.get_title().split("× ")[1]) for axes in panels]
+    assert stated == pytest.approx([1 / axes.collections[-1].scale for axes in panels])
+    assert stated[0] > 5 * stated[2] and panels[0].collections[-1].scale_units == "xy"
+
+
 def test_a_gaussian_crowd_is_drawn_with_one_hump_and_two_groups_with_two(firms):
     for component, count in [("R&D", 1), ("split", 2)]:
         curves = [line.get_ydata() for line in firms.plot("snapshots", components=component).axes[0].lines]

@@ -352,7 +352,7 @@ def test_the_animation_plays_in_a_notebook_and_saves_as_a_gif(rocket, tmp_path):
 
 
 def test_a_figure_that_does_not_exist_or_apply_is_a_clear_error(rocket):
-    with pytest.raises(mfg.InputError, match="one of animation, snapshots"):
+    with pytest.raises(mfg.InputError, match="one of crowd, animation, snapshots"):
         rocket.plot("snapshot")
     with pytest.raises(mfg.InputError, match="needs a game with a reference"):
         rocket.plot("value_error")

@@ -65,9 +65,9 @@ def drawn(name, scene):
 @pytest.mark.parametrize(
     ("name", "further"),
     [
-        ("wide", {"paths", "snapshots", "control_field"}),
+        pytest.param("wide", {"paths", "snapshots", "control_field"}, marks=pytest.mark.thorough),
         ("weather", {"paths", "snapshots", "shares", "mass"}),
-        ("climate", {"density", "shares"}),
+        pytest.param("climate", {"density", "shares"}, marks=pytest.mark.thorough),
     ],
 )
 def test_a_page_has_the_figures_that_its_game_calls_for(name, further, solved, tmp_path):
@@ -152,6 +152,7 @@ def test_the_price_of_anarchy_is_drawn_in_the_users_axes(solved):
     ] and not figure.get_suptitle()
 
 
+@pytest.mark.thorough
 def test_several_runs_share_one_page(solved, tmp_path):
     page = write_comparison([solved("herd"), solved("herd", 1)], tmp_path).read_text()
     assert "Error:" not in page and 'id="controls"' in page and 'id="mean"' in page
