@@ -256,9 +256,10 @@ class CrowdScene(Scene):
     ) -> np.ndarray:
         """That of being at these points of the shown components, of the kind, and not having left.
 
-        The solver's own estimate is the sharper at a wall. Away from walls, it keeps more of the noise.
+        The solver's own estimate is the sharper along a line that ends at a wall, but keeps more noise.
         """
-        if source is self.solution and not any(map(self.part, self.shown)):
+        walled = len(self.shown) == 1 and np.isin(self.limits(self.lead), self.ends[:, self.lead]).any()
+        if source is self.solution and not walled:
             z = drawable(self.solution.population(t)[:, self.shown + self.discrete])
             x, values = np.hsplit(z, [len(self.shown)])
             chosen = np.all(values[:, : len(kind.values)] == kind.values, axis=1)

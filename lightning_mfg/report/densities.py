@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from lightning_mfg.report import frame, landmarks, marginals
@@ -119,9 +120,9 @@ def _outlines(sheet: Sheet, scene: CrowdScene) -> Keys:
     if held and not scene.options.parts:
         frame.zoom(axes, np.concatenate(held))
     if not scene.periods[scene.shown].any():
-        keys.insert(0, (axes.plot(*_means(scene)[1].T, color=INK, linewidth=1.1)[0], "the crowd's mean"))
+        keys.insert(0, (axes.plot(*_means(scene)[1].T, color=INK, linewidth=1.1)[0], "mean"))
     _time_bar(sheet, [axes], scene, times)
-    return keys
+    return [(Line2D([], [], ls="none", marker="o", ms=9, mfc="none", mec=TIME(0.25)), "densest half"), *keys]
 
 
 def _carpet(sheet: Sheet, axes: Axes, scene: CrowdScene) -> Keys:

@@ -28,10 +28,10 @@ small, .muted { color: var(--muted) }
 .verdict li b { color: var(--tone) }
 code { font: .88em ui-monospace, monospace; background: #eef0f3; border-radius: 4px; padding: 0 .25em;
   display: inline-block }
-.tiles { display: grid; gap: .7rem; grid-template-columns: repeat(auto-fit, minmax(140px, 1fr)) }
-.tile { padding: .6rem .9rem }
+.tiles { display: grid; gap: .7rem; grid-template-columns: repeat(auto-fit, minmax(118px, 1fr)) }
+.tile { padding: .6rem .7rem }
 .tile > * { display: block }
-.tile b { font-size: 1.3rem }
+.tile b { font-size: 1.15rem }
 .figures { display: grid; gap: 1rem; grid-template-columns: repeat(auto-fill, minmax(min(100%, 400px), 1fr)) }
 .figures { grid-auto-flow: dense }
 .wide { grid-column: 1 / -1 }

@@ -1,5 +1,6 @@
 """The figures that say most about a game, in one picture."""
 
+import math
 from typing import Any
 
 from matplotlib.figure import FigureBase
@@ -39,24 +40,34 @@ def panels_of(scene: CrowdScene) -> list[Entry]:
 
 
 def overview(scene: CrowdScene) -> Picture:
-    """Two by two; or for a crowd that moves in a plane, its control at four times above three figures."""
     with styled(), scene.apart():
         entries = panels_of(scene)
         film = [x for x in entries if x.name == "control_field" and not scene.options.stationary]
-        picture = Picture((12.0, 7.4) if film else (2 * PANEL[0], 2 * PANEL[1]))
+        picture, places = _layout(len(entries), len(scene.listed), bool(film))
         picture.palette = False
         verdict = _VERDICTS[scene.solution.metrics.get("converged")]
         verdict += "".join(f" ({caveat})" for caveat in scene.solution._caveats)
         title = shortened(subject(scene.game, scene.solution.metrics), 60)
         title += f" in {scene.dim:,} dimensions" * (scene.dim > MANY_DIMENSIONS)
         picture.suptitle(title + verdict, fontsize=14, fontweight="bold")
-        grid: Any = picture.add_gridspec(2, 2 + len(film), wspace=0.04, hspace=0.04)
-        places = [grid[0, :], *(grid[1, k] for k in range(3))] if film else [grid[k] for k in range(_PANELS)]
         for place, entry in zip(places, film + [x for x in entries if x not in film], strict=False):
             _paint(
                 picture.add_subfigure(place), entry, scene, _TIMES if entry in film else _room(entry, scene)
             )
     return picture
+
+
+def _layout(count: int, components: int, film: bool) -> tuple[Picture, list[Any]]:
+    """Two by two. A row of times, the `film`, goes above three figures, and many components take rows."""
+    if components > 2:
+        picture = Picture((12.0, count * (1.2 + 2.0 * math.ceil(components / 3))))
+        rows = picture.add_gridspec(count, 1)
+        return picture, [rows[row] for row in range(count)]
+    picture = Picture((12.0, 7.4) if film else (2 * PANEL[0], 2 * PANEL[1]))
+    grid = picture.add_gridspec(2, 2 + film, wspace=0.04, hspace=0.04)
+    return picture, [grid[0, :], grid[1, 0], grid[1, 1], grid[1, 2]] if film else [
+        grid[k] for k in range(_PANELS)
+    ]
 
 
 def _room(entry: Entry, scene: CrowdScene) -> int | None:

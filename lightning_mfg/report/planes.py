@@ -17,7 +17,7 @@ from lightning_mfg.report.style import INK
 _POINTS, _MOST_ROWS = 41, 3
 _FEW_AGENTS, _FAINT = 0.01, 0.25  # A share of the peak density, and the opacity of the arrows below it.
 _UNLIKE, _MOST_GAIN = 3.0, 20.0  # Panels share a scale unless their arrows differ by the first factor.
-_LONGEST = 1.6  # In the arrows' spacing. One that is longer, and away from the crowd, is left out.
+_LONGEST = 1.8  # In the arrows' spacing. One that is longer, and away from the crowd, is left out.
 
 
 def control_field(sheet: Sheet, scene: CrowdScene) -> None:
@@ -96,7 +96,7 @@ def _arrows(panels: list[Axes], scene: CrowdScene, cases: list[tuple[Kind, float
     if longest.max() <= _UNLIKE * longest.min():
         longest[:] = longest.max()
     # A control that is nearly 0 at one time must not be magnified until its noise looks like a field.
-    factors = [_rounded(1.1 / x) if x > 0 else 1.0 for x in longest.clip(min=longest.max() / _MOST_GAIN)]
+    factors = [_rounded(1.35 / x) if x > 0 else 1.0 for x in longest.clip(min=longest.max() / _MOST_GAIN)]
     for axes, arrow, length, inside, factor in zip(panels, arrows, lengths, near, factors, strict=True):
         drawn = np.isfinite(length) & (inside | (factor * length < _LONGEST))
         colors = to_rgba_array([INK] * len(points), np.where(inside, 0.9, _FAINT))

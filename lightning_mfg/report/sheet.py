@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.contour import ContourSet
 from matplotlib.figure import FigureBase
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
+from matplotlib.transforms import offset_copy
 
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.report.style import COLORS, INK, PANEL, Picture, legend, quiet, relabel
@@ -60,9 +62,10 @@ class Sheet:
     def stack(self, labels: Sequence[str], x: str = "", share: str = "x") -> Iterator[tuple[int, Axes]]:
         """A panel of curves for each label. With room for one, they share it, and markers tell them apart."""
         if not self.overlays(len(labels)):
-            columns = 1 if len(labels) <= _LONGEST_STACK else 2 if len(labels) == 4 else 3
+            upright = len(labels) <= _LONGEST_STACK and self.figure.bbox.width < 2 * self.figure.bbox.height
+            columns = 1 if upright else 2 if len(labels) == 4 else 3
             for number, axes in enumerate(self.panels(len(labels), columns, x, share=share)):
-                axes.set_ylabel(labels[number] if len(labels) == 1 else _wrapped(labels[number]))
+                axes.set_ylabel(labels[number] if len(labels) == 1 else _wrapped(labels[number], len(labels)))
                 yield number, axes
             return
         (axes,) = self.panels(1, 1, x, fill(", ".join(labels), 48, break_on_hyphens=False))
@@ -86,14 +89,36 @@ class Sheet:
         return list(items[: _LONGEST_STACK if self.room == 1 else self.room])
 
     def legend(self, keys: Keys) -> None:
-        """With each name once: below the figure, or inside the last of the user's axes."""
+        """With each name once: below the figure, or at the last of the user's axes."""
         keys = self._keys + [key for key in keys if not (self._keys and key[1] == "learnt")]
         keys = list({name: (handle, name) for handle, name in keys}.values())[:_MOST_KEYS]
         if not self.given:
             legend(self.figure, keys, _MOST_KEYS)
         elif keys:
             handles, labels = zip(*keys, strict=True)
-            relabel(self.given[-1].legend(handles, ["-"] * len(keys), fontsize="small"), labels)
+            axes = self.given[-1]
+            relabel(axes.legend(handles, ["-"] * len(keys), fontsize="small", **self._place(axes)), labels)
+
+    def _place(self, axes: Axes) -> dict[str, Any]:
+        """Contours leave no room for a legend. Below them it is cut off, unless the layout makes room."""
+        if not any(isinstance(collection, ContourSet) for collection in axes.collections):
+            return {}
+        root: Any = self.figure
+        if not root.get_constrained_layout():
+            return {"loc": "upper left"}
+        below = offset_copy(
+            axes.transAxes,
+            root,
+            y=-3.6 * axes.xaxis.label.get_fontproperties().get_size_in_points(),
+            units="points",
+        )
+        return {
+            "loc": "upper center",
+            "bbox_to_anchor": (0.5, 0),
+            "bbox_transform": below,
+            "frameon": False,
+            "ncols": 2,
+        }
 
     def colorbar(self, axes: Axes | list[Axes], colors: Any, label: str, **options: Any) -> None:
         panels = axes if isinstance(axes, list) else [axes]
@@ -165,5 +190,5 @@ def _is_curve(line: Line2D) -> bool:
     return line.get_linestyle() == "-" and line.get_alpha() is None and np.size(line.get_xdata()) > 2
 
 
-def _wrapped(label: str) -> str:
-    return fill(label, 26, break_long_words=False, break_on_hyphens=False)
+def _wrapped(label: str, count: int) -> str:
+    return fill(label, 18 if count == _LONGEST_STACK else 26, break_long_words=False, break_on_hyphens=False)
