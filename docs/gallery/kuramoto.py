@@ -43,6 +43,13 @@ $$
 and the steady density is in proportion to $e^{-2v / \sigma^2}$. So each $\gamma$ gives an order $R$, and the
 coupling $\kappa = \gamma / R$ at which that order is an equilibrium. The script traces this curve with
 SciPy's solver of boundary value problems, and uses nothing of the package but the game's constants.
+
+## Reading the result
+
+The errors here are absolute, since the known order is 0 below the threshold. Near the threshold a crowd
+[settles very slowly](../convergence.md#games-that-are-hard), and the script stops each run after 800
+iterations. The run just below the threshold starts from a crowd that has gathered, and has not quite spread
+out by then. Its error is the largest, and its verdict fails.
 """
 
 import matplotlib.pyplot as plt

@@ -78,9 +78,17 @@ class KeptCall:
         if kept.get("asked") != asked:
             raise SystemExit(f"{self.folder} has no run with the script's settings: leave out --redraw.")
         self.measured, folder = kept["measured"], Path(kept["folder"])
+        before = set(self.folder.rglob("metrics.json"))
         if solver.__name__ == "solve":
-            return mfg.load(self.folder / folder, *arguments)
-        return solver(*arguments, **QUIET | settings, log_dir=self.folder / folder.parts[0])
+            result = mfg.load(self.folder / folder, *arguments)
+            changed = result.metrics.get("converged") is None
+        else:
+            result = solver(*arguments, **QUIET | settings, log_dir=self.folder / folder.parts[0])
+            changed = set(self.folder.rglob("metrics.json")) != before
+        if changed:
+            self.note.unlink()  # Its time is that of another game.
+            raise SystemExit(f"The game has changed since the run in {self.folder}: leave out --redraw.")
+        return result
 
 
 def runs_of(result):

@@ -3,7 +3,7 @@ r"""TwoPopulations: two kinds of agent
 Two groups start on opposite sides and head for each other's side. On the way, each is drawn to a mixture of
 the two groups' means. A discrete component of the state that never changes says which group an agent is in.
 
-Figure: Agents of the two kinds cross (left). The control of each kind half way through, learnt in colour and
+Figure: Agents of the two kinds meet (left). The control of each kind half way through, learnt in colour and
 exact in dashes (right).
 
 ## The model
