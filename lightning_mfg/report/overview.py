@@ -81,7 +81,7 @@ def _paint(panel: FigureBase, entry: Entry, scene: CrowdScene, room: int | None)
     try:
         entry.draw_on(Sheet(panel, room=room), scene)
     except NothingToDraw as reason:
-        for axes in list(panel.axes):
+        for axes in panel.get_axes()[:]:
             axes.remove()
         panel.text(0.5, 0.5, f"Not drawn: {reason}.", ha="center", color=MUTED, fontsize=9, wrap=True)
     panel.suptitle(entry.title, fontsize=11, fontweight="bold")

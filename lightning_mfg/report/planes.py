@@ -1,6 +1,7 @@
 """The control as a field of arrows, and the value, over the plane of two components."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -100,7 +101,13 @@ def _arrows(panels: list[Axes], scene: CrowdScene, cases: list[tuple[Kind, float
     for axes, arrow, length, inside, factor in zip(panels, arrows, lengths, near, factors, strict=True):
         drawn = np.isfinite(length) & (inside | (factor * length < _LONGEST))
         colors = to_rgba_array([INK] * len(points), np.where(inside, 0.9, _FAINT))
-        look = {"angles": "xy", "scale_units": "xy", "pivot": "middle", "width": 0.006, "minlength": 0.6}
+        look: dict[str, Any] = {
+            "angles": "xy",
+            "scale_units": "xy",
+            "pivot": "middle",
+            "width": 0.006,
+            "minlength": 0.6,
+        }
         axes.quiver(
             *points[drawn].T, *arrow[drawn].T, color=colors[drawn], scale=1 / factor, zorder=3, **look
         )

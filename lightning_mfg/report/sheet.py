@@ -14,7 +14,7 @@ from matplotlib.text import Text
 from matplotlib.transforms import offset_copy
 
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.report.style import COLORS, INK, PANEL, Picture, legend, quiet, relabel
+from lightning_mfg.report.style import COLORS, INK, PANEL, Picture, inches, legend, quiet, relabel
 
 Keys = list[tuple[Any, str]]
 _MARKERS, _MOST_KEYS, _STEPS = "os^DvP", 15, [1, 2, 5, 10]
@@ -62,7 +62,7 @@ class Sheet:
     def stack(self, labels: Sequence[str], x: str = "", share: str = "x") -> Iterator[tuple[int, Axes]]:
         """A panel of curves for each label. With room for one, they share it, and markers tell them apart."""
         if not self.overlays(len(labels)):
-            upright = len(labels) <= _LONGEST_STACK and self.figure.bbox.width < 2 * self.figure.bbox.height
+            upright = len(labels) <= _LONGEST_STACK and self._shape < 2
             columns = 1 if upright else 2 if len(labels) == 4 else 3
             for number, axes in enumerate(self.panels(len(labels), columns, x, share=share)):
                 axes.set_ylabel(labels[number] if len(labels) == 1 else _wrapped(labels[number], len(labels)))
@@ -122,7 +122,7 @@ class Sheet:
 
     def colorbar(self, axes: Axes | list[Axes], colors: Any, label: str, **options: Any) -> None:
         panels = axes if isinstance(axes, list) else [axes]
-        wide = len(panels) > 1 and self.figure.bbox.width > 1.5 * self.figure.bbox.height
+        wide = len(panels) > 1 and self._shape > 1.5
         look: dict[str, Any] = {"aspect": 20 if wide else 28, "pad": 0.01 if wide else 0.03}
         bar = self.figure.colorbar(colors, ax=panels if len(panels) > 1 else panels[0], **look, **options)
         bar.set_label(label)
@@ -145,9 +145,14 @@ class Sheet:
                 elif not self.given:
                     text.set_parse_math(True)
 
+    @property
+    def _shape(self) -> float:
+        width, height = inches(self.figure)
+        return width / height
+
     def _texts(self) -> list[Text]:
         found: list[Text] = []
-        for axes in self.figure.axes:
+        for axes in self.figure.get_axes():
             box = axes.get_legend()
             found += [axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts]
             found += box.get_texts() if box else []

@@ -19,7 +19,7 @@ _LEVELS = np.linspace(0.02, 0.98, 17)  # Of the peak: humps are looked for above
 # In standard errors: the height of a hump that is real, and the loss in likelihood that rules a kernel out.
 _SIGNIFICANT, _REFUTED = 2.5, 4.0
 _RIDGE = 0.2  # In SD: up to this width, a kernel in the plane is widened for any chance hump.
-_RIPPLE = 0.003  # Of the peak: a lower hump cannot be seen.
+_RIPPLE, _LOWEST = 0.002, 0.008  # Of the peak: the least rise, and the least height, of a hump that shows.
 _STRAY = 1e-3  # The share of the agents who may be anywhere, so that no outlier decides.
 
 
@@ -131,7 +131,7 @@ class _Sample:
             return _LEVELS * density.max()
         inner = density[1:-1]
         dips = inner[(inner < density[:-2]) & (inner <= density[2:])]
-        return np.unique(np.maximum(dips + _RIPPLE * density.max(), _LEVELS[0] * density.max()))
+        return np.unique(np.maximum(dips + _RIPPLE * density.max(), _LOWEST * density.max()))
 
     def at(self, points: np.ndarray, widths: tuple[int, ...]) -> np.ndarray:
         places = (points - self.origin) @ self.matrix

@@ -61,7 +61,7 @@ class NothingToDraw(Exception):
 @contextmanager
 def styled() -> Iterator[None]:
     """Make and draw figures in here."""
-    own = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key.startswith(_OF_FILES)}
+    own: Any = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key.startswith(_OF_FILES)}
     with matplotlib.style.context(["default", _STYLE, own]), quiet():
         yield
 
@@ -142,13 +142,18 @@ def legend(figure: FigureBase, entries: list[tuple[Any, str]], most: int = _LEGE
         return
     handles = [handle for handle, _ in entries[:most]]
     labels = [shortened(label, _LONGEST_KEY) for _, label in entries[:most]]
-    room = _CHARACTERS_PER_INCH * figure.bbox.width / figure.dpi
+    room = _CHARACTERS_PER_INCH * inches(figure)[0]
 
     def width(columns: int) -> int:
         return sum(6 + max(map(len, column)) for column in np.array_split(labels, columns))
 
     columns = next((count for count in range(len(labels), 1, -1) if width(count) <= room), 1)
     relabel(figure.legend(handles, ["-"] * len(labels), loc="outside lower center", ncols=columns), labels)
+
+
+def inches(figure: Any) -> tuple[float, float]:
+    """The width and the height of a figure, or of a part of one."""
+    return figure.bbox.width / figure.dpi, figure.bbox.height / figure.dpi
 
 
 def relabel(box: Legend, labels: Sequence[str]) -> None:

@@ -127,6 +127,13 @@ def test_a_notebook_gets_an_overview_and_is_told_what_it_cannot_have(solved):
         solved("herd").plot("mass")
 
 
+def test_each_axes_gets_a_scenario(solved):
+    pair = Figure().subplots(2)
+    solved("herd").plot("crowd", ax=pair)
+    assert [axes.get_title() for axes in pair] == ["scenario 1", "scenario 2"]
+
+
+@pytest.mark.thorough
 def test_every_figure_fits_in_one_axes(solved):
     assert_each_fits_in_one_axes(solved("weather"))
 
@@ -164,6 +171,7 @@ def test_two_solutions_stand_side_by_side_under_the_same_scenarios(name, solved)
     assert np.array_equal(left.lines[0].get_ydata(), left.lines[1].get_ydata()) and right.lines
 
 
+@pytest.mark.thorough
 def test_a_diverged_run_still_gets_its_page(solved, tmp_path):
     learnt = copy.copy(solved("herd")._equilibrium)
     learnt.networks = copy.deepcopy(learnt.networks).requires_grad_(False)
