@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from matplotlib.figure import FigureBase
+from matplotlib.figure import SubFigure
 
 from lightning_mfg.report.catalogue import Entry
 from lightning_mfg.report.crowd_scene import CrowdScene
@@ -77,11 +77,11 @@ def _room(entry: Entry, scene: CrowdScene) -> int | None:
     return len(scene.controls) if entry.name == "controls" and len(scene.controls) == 2 else 1
 
 
-def _paint(panel: FigureBase, entry: Entry, scene: CrowdScene, room: int | None) -> None:
+def _paint(panel: SubFigure, entry: Entry, scene: CrowdScene, room: int | None) -> None:
     try:
         entry.draw_on(Sheet(panel, room=room), scene)
     except NothingToDraw as reason:
-        for axes in panel.get_axes()[:]:
+        for axes in list(panel.axes):
             axes.remove()
         panel.text(0.5, 0.5, f"Not drawn: {reason}.", ha="center", color=MUTED, fontsize=9, wrap=True)
     panel.suptitle(entry.title, fontsize=11, fontweight="bold")

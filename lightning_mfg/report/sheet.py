@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from textwrap import fill
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.contour import ContourSet
-from matplotlib.figure import FigureBase
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 from matplotlib.transforms import offset_copy
@@ -152,7 +152,7 @@ class Sheet:
 
     def _texts(self) -> list[Text]:
         found: list[Text] = []
-        for axes in self.figure.get_axes():
+        for axes in cast(Figure, self.figure).axes:
             box = axes.get_legend()
             found += [axes.title, axes.xaxis.label, axes.yaxis.label, *axes.texts]
             found += box.get_texts() if box else []

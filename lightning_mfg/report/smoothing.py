@@ -8,6 +8,7 @@ chance. Beside a wall or on a circle, the kernels are folded back and the agents
 """
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from scipy import ndimage
@@ -15,7 +16,7 @@ from scipy import ndimage
 _WIDTHS = np.array([1.0, 0.75, 0.55, 0.4, 0.28, 0.2, 0.14, 0.1, 0.06])  # In the sample's SD.
 _CELLS = {1: 241, 2: 73}  # Odd, so that the mean is the middle of one.
 _REACH = (4.5, 10.0)  # The least and the most that the cells cover, in SD.
-_LEVELS = np.linspace(0.02, 0.98, 17)  # Of the peak: humps are looked for above each.
+_LEVELS = np.linspace(0.02, 0.98, 17)  # Of the peak: in the plane, humps are looked for above each.
 # In standard errors: the height of a hump that is real, and the loss in likelihood that rules a kernel out.
 _SIGNIFICANT, _REFUTED = 2.5, 4.0
 _RIDGE = 0.2  # In SD: up to this width, a kernel in the plane is widened for any chance hump.
@@ -47,6 +48,14 @@ def smoothed(
     families = x @ np.array([1, np.pi])[: x.shape[1]] if families is None else families[kept]
     sample = _Sample(x, weights / weights.sum(), least, ends, circles, families)
     return weights.sum() * sample.at(points, sample.chosen())
+
+
+def _valleys(density: np.ndarray) -> list[tuple[float, float]]:
+    """Between each two neighbouring humps of a curve: the height of the lower one, and that of the dip."""
+    padded, top = np.pad(density, 1), density.max()
+    peaks = np.flatnonzero((density > padded[:-2]) & (density >= padded[2:]) & (density > _LOWEST * top))
+    found = [(min(density[a], density[b]), density[a:b].min()) for a, b in pairwise(peaks)]
+    return [(peak, dip) for peak, dip in found if peak - dip > _RIPPLE * top]
 
 
 class _Sample:
@@ -109,29 +118,33 @@ class _Sample:
                 wider = (*widths[:axis], widths[axis] - 1, *widths[axis + 1 :])
                 # A ridge in the plane has chance humps at any width, and must not be smoothed away for them.
                 allowed = self.dim == 1 or _WIDTHS[widths[axis]] < _RIDGE or within(_REFUTED, wider)
-                if not within(1, wider) and not (allowed and self._has_chance_hump(widths)):
+                if not within(1, wider) and not (allowed and self._gains(widths, wider)):
                     break
                 widths = wider
         return widths
 
-    def _has_chance_hump(self, widths: tuple[int, ...]) -> bool:
+    def _gains(self, widths: tuple[int, ...], wider: tuple[int, ...]) -> bool:
+        """Whether there is a chance hump to smooth away, and the wider kernel keeps the real ones."""
+        real, seen = self._humps(widths)
+        return seen > real and self._humps(wider)[0] >= real
+
+    def _humps(self, widths: tuple[int, ...]) -> tuple[int, int]:
+        """How many stand out from the noise, and how many there are."""
         density, real, seen = self._halves(widths).sum(0), 1, 1
         variance = self.shares @ self.shares / np.prod(2 * np.sqrt(np.pi) * self._sigmas(widths))
-        for level in self._levels(density):
-            labels, count = ndimage.label(density > level, np.ones((3,) * self.dim))
+
+        def is_clear(peaks: np.ndarray, level: float) -> np.ndarray:
+            return peaks - level > _SIGNIFICANT * np.sqrt(variance * (peaks + level))
+
+        if self.dim == 1:
+            clear = [bool(is_clear(np.array(peak), dip)) for peak, dip in _valleys(density)]
+            return 1 + sum(clear), 1 + len(clear)
+        for level in _LEVELS * density.max():
+            labels, count = ndimage.label(density > level, np.ones((3, 3)))
             if count > 1:
                 peaks = np.array([density[labels == number + 1].max() for number in range(count)])
-                clear = peaks - level > _SIGNIFICANT * np.sqrt(variance * (peaks + level))
-                real, seen = max(real, int(clear.sum())), max(seen, count)
-        return seen > real
-
-    def _levels(self, density: np.ndarray) -> np.ndarray:
-        """Those above which to look for humps. Along a line, they are just above its dips."""
-        if self.dim > 1:
-            return _LEVELS * density.max()
-        inner = density[1:-1]
-        dips = inner[(inner < density[:-2]) & (inner <= density[2:])]
-        return np.unique(np.maximum(dips + _RIPPLE * density.max(), _LOWEST * density.max()))
+                real, seen = max(real, int(is_clear(peaks, level).sum())), max(seen, count)
+        return real, seen
 
     def at(self, points: np.ndarray, widths: tuple[int, ...]) -> np.ndarray:
         places = (points - self.origin) @ self.matrix

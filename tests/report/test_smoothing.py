@@ -37,6 +37,12 @@ def test_a_crowd_of_two_groups_has_two_humps_with_their_shares(share, apart):
         assert np.trapezoid(y[LINE >= 0], LINE[LINE >= 0]) == pytest.approx(share, abs=0.05)
 
 
+def test_a_stray_agent_does_not_cost_two_groups_their_humps():
+    random = np.random.default_rng(0)
+    y = density(np.r_[random.choice([-1.0, 1.0], 150) + 0.3 * random.normal(size=150), 4.8])
+    assert y[200] < 0.6 * min(y[160], y[240])
+
+
 def test_agents_who_share_a_shock_make_no_humps_of_their_own():
     scenarios, as_if_independent = np.arange(32).repeat(128), []
     for seed in range(10):
