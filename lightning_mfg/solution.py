@@ -26,7 +26,7 @@ from lightning_mfg.problem.errors import InputError, require_count
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.packing import Packed, packed, unpacked
 from lightning_mfg.problem.placed import PLACE, PlacedGame
-from lightning_mfg.problem.population import placed_for_density
+from lightning_mfg.problem.population import Components, placed_for_density
 from lightning_mfg.problem.precision import without_tf32
 
 if TYPE_CHECKING:
@@ -118,10 +118,11 @@ class Solution:
         return self._of_time(self._crowd.mass, t)
 
     @_follows_caller
-    def density(self, t: Any, z: Any, components: int | Iterable[int] | None = None) -> Tensor:
+    def density(self, t: Any, z: Any, components: Components = None) -> Tensor:
         """The crowd's density at each state, shape (n,), as `Population.density`; 0 outside the domain."""
         game = self._equilibrium.game
-        components = list(components) if isinstance(components, Iterable) else components
+        if isinstance(components, Iterable) and not isinstance(components, str):
+            components = list(components)
         width = (
             len(components) if isinstance(components, list) else game.state_dim if components is None else 1
         )

@@ -64,7 +64,8 @@ _ADVICE = {
     "--model.learning_rate, and look for overflow in the game, or a logarithm or root outside its domain.",
     "unsettled": "The crowd never settles: under the learnt control it was still spreading or moving at the "
     "end of a long simulation, so the game may have no stationary equilibrium. Confine the agents with a "
-    "wall or a cost, or give a finite horizon. If the crowd is only slow, raise --model.time_steps.",
+    "wall or a cost, or give a finite horizon. If the crowd is only slow, raise --model.time_steps. A run of "
+    "under a few hundred iterations can look like this in any game.",
     "partners": "A cost is nonlinear in `pairwise` or `expect`, and so few partners bias it. Raise "
     "--data.partners, or widen the kernel.",
     "features": "The errors follow a shape of the crowd that the networks do not see: they have too few "

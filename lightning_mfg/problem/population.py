@@ -13,6 +13,7 @@ from lightning_mfg.problem.options import SHOWN, Options
 
 Statistic = Callable[[Tensor], Tensor]
 Kernel = Callable[[Tensor, Tensor], Tensor]
+Components = int | str | Iterable[int | str] | None  # Each by its index or its name.
 MOST_IN_A_DENSITY = 3  # Continuous components.
 
 
@@ -130,26 +131,26 @@ class Population:
             return self._t.new_ones(self._rows)
         return self._per_row(self._detailed("mass").mass(self._t))
 
-    def density(self, z: Tensor, components: int | Iterable[int] | None = None) -> Tensor:
+    def density(self, z: Tensor, components: Components = None) -> Tensor:
         """The crowd's density at z, shape (n,): positive, differentiable in `z`, and with an integral of 1.
 
         In a discrete component it is a probability.
 
         Args:
             z: One point for each row: a whole state, or just the listed components.
-            components: The indices of the components whose joint density is wanted; all by default. At most
+            components: The indices or names of those whose joint density is wanted; all by default. At most
                 three of them may be continuous.
         """
         self._require_rows("density", z)
         z, listed = placed_for_density(z, components, self._dim, self._options)
         return self._per_row(self._detailed("density").density(z, self._t, listed))
 
-    def quantile(self, q: Tensor | float, component: int = 0) -> Tensor:
+    def quantile(self, q: Tensor | float, component: int | str = 0) -> Tensor:
         """The value of a component below which a share q of the crowd lies, shape (n,).
 
         Args:
             q: The share, from 0 to 1: a number, or one for each row. 0.5 gives the median.
-            component: The index of the component.
+            component: The index or the name of the component.
         """
         if isinstance(q, Tensor) and q.numel() in (1, self._rows):
             shares = q.detach().to(self._t).flatten().clamp(0, 1)
@@ -163,14 +164,14 @@ class Population:
         index = _component("population.quantile", component, self._dim, self._options)
         return self._per_row(self._detailed("quantile").quantile(shares, self._t, index))
 
-    def given(self, component: int, value: Tensor | int) -> "Population":
+    def given(self, component: int | str, value: Tensor | int) -> "Population":
         """The part of the crowd in which a discrete component has a given value, as a `Population`.
 
         For example, `population.given(1, 0).mean` is the mean state of the agents with `z[:, 1] == 0`, and
         `population.given(1, 0).mass` is their share of all agents.
 
         Args:
-            component: The index of a component whose domain is `Discrete`.
+            component: The index or the name of a component whose domain is `Discrete`.
             value: A whole number, or one for each row, such as `z[:, 1]` for each agent's own kind.
         """
         index = _component("population.given", component, self._dim, self._options)
@@ -262,7 +263,7 @@ class _ByRow:
 
 
 def placed_for_density(
-    z: Tensor, components: int | Iterable[int] | None, dim: int, options: Options
+    z: Tensor, components: Components, dim: int, options: Options
 ) -> tuple[Tensor, tuple[int, ...]]:
     """Whole states with z's entries in their places, and the components in rising order."""
     several = isinstance(components, Iterable) and not isinstance(components, str)
@@ -284,13 +285,13 @@ def placed_for_density(
 
 
 def _component(caller: str, given: Any, dim: int, options: Options) -> int:
+    if isinstance(given, str) and given in options.state_names:
+        return options.state_names.index(given)
     try:
         return range(dim)[operator.index(given)]
     except (TypeError, IndexError):
         fix = f"give a number from 0 to {dim - 1}"
-        if isinstance(given, str) and given in options.state_names:
-            fix = f"give its number, {options.state_names.index(given)}"
-        elif options.state_names:
+        if options.state_names:
             fix += f", for {', '.join(options.state_names[:SHOWN])}{', …' * (dim > SHOWN)}"
         raise InputError(f"{caller} got component {given!r}: {fix}.") from None
 

@@ -160,7 +160,10 @@ def _form(sigma: Tensor) -> str:
 def _reshaping(got: tuple[int, ...], shapes: list[tuple[int, ...]]) -> str:
     n = shapes[0][0]
     if got[:2] == (n, n) or (len(got) == 3 and got[0] == got[1] == n):
-        return "An (n,) met an (n, 1), such as t, and broadcast: use t[:, 0] or [:, None] to make them alike."
+        return (
+            "An (n,) met an (n, 1), such as t, or z or u with one component, and broadcast: use [:, 0] or "
+            "[:, None] to make them alike."
+        )
     if not got:
         return "Is a dim= missing? Reduce over the last axis only, as in .sum(dim=-1)."
     if shapes == [(*got[:1], 1, *got[1:])] and len(got) == 2:
@@ -188,7 +191,8 @@ def _explain(error: Exception, name: str, function: Any, given: dict[str, Any]) 
     if _NUMPY in str(error):
         raise InputError(
             f"{name} passed its input to numpy{place}, expected torch throughout: no gradient passes "
-            "through numpy. Use torch's function of the same name."
+            "through numpy. Use torch's function of the same name. If the input met a numpy array, as in "
+            "z @ self.A, keep that as a tensor: torch.tensor(A, dtype=torch.float32)."
         ) from error
     if "t" in given and any(words in str(error) for words in _ONE_NUMBER):
         try:  # If one time for all rows mends it, t was the cause.

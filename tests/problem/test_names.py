@@ -7,6 +7,7 @@ import pytest
 import torch
 from bare import trained
 from running import solve
+from sampler import sample
 from toys import TINY, Walk
 
 import lightning_mfg as mfg
@@ -92,7 +93,7 @@ FAULTS = {
     r"component 0 \(wealth\), which is not discrete": moody(terminal_cost=lambda z, p: p.given(0, 1).mass),
     r"value 2 for component 1 \(mood\)": moody(terminal_cost=lambda z, p: p.given(1, 2).mass),
     "from 0 to 1, for wealth, mood": named(terminal_cost=lambda z, p: p.quantile(0.5, 2)),
-    "component 'mood': give its number, 1": named(terminal_cost=lambda z, p: p.density(z, "mood")),
+    "component 'moods': .* for wealth, mood": named(terminal_cost=lambda z, p: p.density(z, "moods")),
 }
 
 
@@ -115,3 +116,14 @@ def test_the_grid_names_the_place_where_the_game_is_not_finite():
     game = moody(terminal_cost=lambda z, p: (1.5 - z[:, 0]).log(), drift=first_alone)
     with pytest.raises(mfg.InputError, match=r"not finite.*\(wealth: \S+, mood: "):
         mfg.grid_reference(game, points=33)
+
+
+def test_a_component_of_the_crowd_can_be_asked_for_by_its_name():
+    solution, z = sample("constrained"), torch.tensor([[0.3, 1.0], [0.6, 0.0]])
+    solved = solution._equilibrium
+    crowd = solved.game.population(solved.crowd, solved.game.time(0), 2)
+    assert torch.equal(solution.density(0, z[:, 0], "wealth"), solution.density(0, z[:, 0], 0))
+    assert torch.equal(crowd.density(z, ["income level", "wealth"]), crowd.density(z))
+    assert torch.equal(
+        crowd.given("income level", 1).quantile(0.5, "wealth"), crowd.given(1, 1).quantile(0.5)
+    )

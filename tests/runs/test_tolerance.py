@@ -1,6 +1,7 @@
 """Runs to a tolerance, as a user meets them."""
 
 import json
+import re
 
 import lightning as L
 import pytest
@@ -79,7 +80,11 @@ def test_a_finished_run_goes_on_to_a_tolerance_only_if_it_misses_it(tmp_path):
 def test_the_command_shows_the_estimate_and_its_config_repeats_the_run(tmp_path, capsys, short_rounds):
     flags = ["--model.tolerance", "1e-4", "--trainer.max_steps", 50, "--trainer.default_root_dir", tmp_path]
     assert cli("fit", "--model.game", "LQ2", *TINY, *flags) == 0
-    assert "error estimate" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    rounds = re.findall(
+        r"after (\d+) iterations: control \S+%, value \S+%, crowd \S+%\. Going on to 50", printed
+    )
+    assert "error estimate" in printed and len(rounds) == 1 and int(rounds[0]) < 50
     assert cli("fit", "--config", tmp_path / "LQ2/version_0/config.yaml") == 0
     assert_same_run(*(tmp_path / f"LQ2/version_{n}" for n in (0, 1)))
     assert json.loads((tmp_path / "LQ2/version_1/metrics.json").read_text())["tolerance"] == 1e-4

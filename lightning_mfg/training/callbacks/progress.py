@@ -1,5 +1,6 @@
 """The progress bar of a run."""
 
+import math
 import sys
 from typing import Any
 
@@ -8,13 +9,14 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
-from lightning_mfg.evaluation.verdict import CHECKS
+from lightning_mfg.evaluation.verdict import CHECKS, percent
 
 
 class IterationBar(ProgressBar):
     """One bar for the whole run, in policy iterations. Lightning's counts epochs.
 
     It shows the latest score. In a run to a tolerance it grows with each round, and shows the worst estimate.
+    A round that does not end the run leaves a line with all three, which shows what the run waits for.
     """
 
     def __init__(self) -> None:
@@ -52,6 +54,8 @@ class IterationBar(ProgressBar):
         if verdict is not self._verdict:
             self._verdict = verdict
             self._show(trainer, refresh=True)
+            if self.enabled and not pl_module.state.finished:
+                self.print(_round_line(verdict, pl_module.state.iterations, self.bar.total))
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.bar is not None:
@@ -75,3 +79,11 @@ class IterationBar(ProgressBar):
 
     def on_exception(self, *_: Any) -> None:
         self.on_train_end()
+
+
+def _round_line(verdict: dict[str, Any], done: int, total: int) -> str:
+    figures = {check.key.partition("_")[0]: verdict[check.key] for check in CHECKS}
+    shown = ", ".join(
+        f"{name} {percent(x) if math.isfinite(x) else 'not finite'}" for name, x in figures.items()
+    )
+    return f"Estimated errors after {done:,} iterations: {shown}. Going on to {total:,}."

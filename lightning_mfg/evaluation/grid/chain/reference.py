@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_mfg.evaluation.grid.chain.equilibrium import ChainGame
 from lightning_mfg.problem.arguments import as_states, as_times, is_one_time
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.problem.population import placed_for_density
+from lightning_mfg.problem.population import Components, placed_for_density
 
 
 class ChainReference:
@@ -46,10 +46,11 @@ class ChainReference:
         bounds = self._game.control_bounds
         return u if bounds is None else u.clamp(*(side.to(u) for side in bounds))
 
-    def density(self, t: Any, z: Any, components: int | Iterable[int] | None = None) -> Tensor:
+    def density(self, t: Any, z: Any, components: Components = None) -> Tensor:
         """The crowd's density at each state, shape (n,), as `population.density`; 0 outside the box."""
         dim, lattice = self._game.state_dim, self._fine.lattice
-        components = list(components) if isinstance(components, Iterable) else components
+        if isinstance(components, Iterable) and not isinstance(components, str):
+            components = list(components)
         try:
             given = as_states(z, dim)
         except InputError:
