@@ -82,6 +82,11 @@ class Entry:
         with sheet.drawing():
             self.paint(sheet, scene)
 
+    def heading(self, scene: CrowdScene) -> str:
+        """The title, which must not call the arrows of a drift the control."""
+        drift = self.name == "control_field" and scene.steering is None
+        return "Drift under the control" if drift else self.title
+
     def describe(self, scene: CrowdScene) -> str:
         caption = self.caption.replace(" at time 0", "") if scene.options.stationary else self.caption
         return " ".join([caption, *(self.notes(self.name, scene) if self.notes else ())])

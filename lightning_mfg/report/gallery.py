@@ -38,7 +38,7 @@ def gallery(scene: CrowdScene, folder: Path, only: str = "") -> tuple[list[Html]
                 continue
             pictures[entry.name] = picture
             write_file(folder / f"{entry.name}.{picture.suffix}", contents)
-            cards.append(_card(entry.name, entry.title, picture, caption))
+            cards.append(_card(entry.name, entry.heading(scene), picture, caption))
         notes = [
             tag("p", f"Not drawn ({', '.join(titles)}): {why}.", class_="muted")
             for why, titles in missing.items()
@@ -53,7 +53,9 @@ def opening(scene: CrowdScene, folder: Path) -> tuple[Html, dict[str, Picture]]:
         picture = overview(scene)
         contents = picture.encoded()
         with scene.apart():
-            caption = f"{'; '.join(entry.title for entry in panels_of(scene))}. Each is described below."
+            caption = (
+                f"{'; '.join(entry.heading(scene) for entry in panels_of(scene))}. Each is described below."
+            )
     except Exception:
         return Html(), {}
     write_file(folder / "overview.png", contents)

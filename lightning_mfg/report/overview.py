@@ -84,7 +84,7 @@ def _paint(panel: SubFigure, entry: Entry, scene: CrowdScene, room: int | None) 
         for axes in list(panel.axes):
             axes.remove()
         panel.text(0.5, 0.5, f"Not drawn: {reason}.", ha="center", color=MUTED, fontsize=9, wrap=True)
-    panel.suptitle(entry.title, fontsize=11, fontweight="bold")
+    panel.suptitle(entry.heading(scene), fontsize=11, fontweight="bold")
 
 
 def _among(scene: CrowdScene, names: list[str]) -> list[Entry]:

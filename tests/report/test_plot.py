@@ -149,6 +149,7 @@ def test_the_projection_keeps_the_targets_unit_circle(many):
 def test_names_stay_text_in_the_page_and_in_a_vector_file(firms, tmp_path):
     write_report(firms, tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
+    assert "Drift under the control" in page and "Control in the plane" not in page
     assert "<script" not in page and "Error:" not in page
     assert "Shown: $5 or $\\oops{ and _100% &lt;script&gt; of 4" in page and "R&amp;D, split" in page
     with matplotlib.rc_context({"svg.fonttype": "none"}):
