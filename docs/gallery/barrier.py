@@ -4,8 +4,9 @@ Agents walk to a target, and avoid both a costly point and each other. Those who
 choose a side, so the control jumps along a line. Such a game is
 [hard for this solver](../convergence.md#games-that-are-hard), and this page shows what that looks like.
 
-Figure: Paths round the barrier (left). The error of the initial control against the grid, which is
-concentrated on the line where agents choose their side (right).
+Figure: Paths round the barrier, with a dot at the end of each (left). The learnt value half way through
+(middle). The distance between the learnt control and the grid's at the start (right), which is largest just
+behind the barrier, where agents choose their side.
 
 ## The model
 
@@ -35,7 +36,8 @@ prints its estimate of its own error in the value. It needs `dim` to be 1 or 2.
 ## Reading the result
 
 The value has a ridge between the two ways round. The networks round it off, and the grid blurs it over a
-cell, so near the ridge neither control is exact. The value and the cost are much less affected.
+cell, so near the ridge neither control is exact. The verdict fails for the control, and rightly so. The value
+and the cost are much less affected.
 """
 
 import matplotlib.pyplot as plt
@@ -58,19 +60,20 @@ errors = {
 }
 for name, error in errors.items():
     print(f"Relative error of the {name}: {error:.3%}")
-print(f"Cost: {solution.metrics['cost']:.4f} learnt, {grid.cost:.4f} ± {grid.error:.4f} on the grid")
+print(f"Cost: {solution.metrics['cost']:.4f} learnt, {grid.cost:.4f} ± {grid.error:.1g} on the grid")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
 left.plot(*paths.z[:, :120].unbind(-1), color="C0", linewidth=0.6, alpha=0.6)
-left.plot(*paths.z[-1, :120].T, "C0.", markersize=4, label="agents at the end")
-axis = torch.linspace(-2.5, 2.5, 120)
+left.plot(*paths.z[-1, :120].T, "C0.", markersize=4)
+solution.plot("value_plane", ax=middle)
+middle.set(xlabel="x", ylabel="y")
+axis = torch.linspace(-2, 2.5, 120)
 plane = torch.cartesian_prod(axis, axis)
 miss = (solution.control(0.0, plane) - grid.control(0.0, plane)).norm(dim=-1).view(120, 120)
-shades = right.contourf(axis, axis, miss.T, cmap="Blues")
-figure.colorbar(shades, label="error of the control at t = 0")
+shades = right.contourf(axis, axis, miss.T, [0.1, 0.3, 1, 3, 10], cmap="Oranges", norm="log", extend="max")
+figure.colorbar(shades, label="error of the control", format="%g")
 for axes in (left, right):
-    axes.plot(*game.barrier, "ko", label="barrier")
-    axes.plot(*game.target, "C3X", markersize=9, label="target")
-    axes.set(xlabel="x", ylabel="y", xlim=(-2.5, 2.5), ylim=(-2.5, 2.5), aspect="equal")
-left.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    axes.plot(*game.barrier, "o", color="gold", markeredgecolor="k", markersize=9)
+    axes.plot(*game.target, "C3X", markersize=9)
+    axes.set(xlabel="x", ylabel="y", xlim=(-2, 2.5), ylim=(-2, 2.5))
 figure.savefig("barrier.png", dpi=130)

@@ -51,7 +51,7 @@ errors = {
 }
 for name, error in errors.items():
     print(f"Relative error of the {name}: {error:.3%}")
-print(f"Cost: {solution.metrics['cost']:.4f} learnt, {grid.cost:.4f} ± {grid.error:.4f} on the grid")
+print(f"Cost: {solution.metrics['cost']:.4f} learnt, {grid.cost:.4f} ± {grid.error:.1g} on the grid")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
 left.plot(*paths.z[:, :60].unbind(-1), color="C0", linewidth=0.5, alpha=0.6)

@@ -4,7 +4,7 @@ People hurry out of a square room by a door in one side, and moving costs more w
 game has [reflecting and absorbing walls, and reads a density](../extended.md) in two dimensions.
 
 Figure: The density of those who are still in the room, at two times, with arrows for the control (left and
-middle). The share who remain (right). Dashed lines are the finite differences.
+middle). The share who remain (right). The door is red, and dashed lines are the finite differences.
 
 ## The model
 
@@ -42,6 +42,11 @@ $$
 It takes explicit steps with central differences, and solves the two equations in turn until the density
 settles. It uses nothing of the package but the game's constants. The cost on a grid with half as many cells
 along each side shows how accurate it is. The errors are weighted by the density, at ten times.
+
+## Reading the result
+
+The density has the largest error. It is estimated from particles in two dimensions, and their sampling noise
+shows in the figure as ragged contours.
 """
 
 import matplotlib.pyplot as plt
@@ -108,14 +113,14 @@ for name, error in errors.items():
 costs = solution.metrics["cost"], (rho[0] * v[0]).mean(), (coarse_rho[0] * coarse_v[0]).mean()
 print("Cost: {:.4f} learnt, {:.4f} on 40 × 40 cells, {:.4f} on 20 × 20".format(*costs))
 
-figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3.4), layout="constrained")
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3.4), layout="compressed")
 for axes, k in [(left, 2), (middle, 5)]:
     shades = axes.contourf(axis, axis, learnt_rho[k].T, 5, cmap="Blues")
     axes.contour(axis, axis, rho[k].T, shades.levels[1:], colors="k", linestyles="--", linewidths=0.8)
     axes.quiver(axis[2::5], axis[2::5], *learnt_u[k, 2::5, 2::5].T, color="C1")
     axes.plot([1, 1], game.door + game.door_width * np.array([-1, 1]), "C3", linewidth=5, clip_on=False)
     axes.set(xlabel="x", ylabel="y", xlim=(0, 1), ylim=(0, 1), aspect="equal", title=f"t = {times[k]:.1f}")
-    figure.colorbar(shades, shrink=0.7)
+    figure.colorbar(shades)
 right.plot(times, solution.mass(times), linewidth=3)
 right.plot(times, rho.mean((1, 2)), "k--", linewidth=1)
 right.set(xlabel="time", ylabel="share who remain", ylim=0)

@@ -3,8 +3,8 @@ r"""Flocking: two flocks meet
 Two flocks of birds fly at each other, and each bird accelerates to match the velocity of those near it. The
 control and the noise act on the velocity alone, so the diffusion is degenerate.
 
-Figure: The birds' positions and velocities at three times (left). The acceleration of a bird in the first
-flock, at $x = -0.7$, learnt in colour and on the grid in dashes (right).
+Figure: Contours of the birds' positions and velocities over time (left). The acceleration of a bird in the
+first flock, at $x = -0.7$, learnt in colour and on the grid in dashes (right).
 
 ## The model
 
@@ -54,16 +54,15 @@ errors = {
 }
 for name, error in errors.items():
     print(f"Relative error of the {name}: {error:.3%}")
-print(f"Cost: {solution.metrics['cost']:.4f} learnt, {grid.cost:.4f} ± {grid.error:.4f} on the grid")
+print(f"Cost: {solution.metrics['cost']:.4f} learnt, {grid.cost:.4f} ± {grid.error:.1g} on the grid")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
+solution.plot("crowd", ax=left)
 velocity = torch.linspace(0, 1.6, 100)
 line = torch.stack([torch.full_like(velocity, -0.7), velocity], -1)
 for time in (0.0, 0.4, 0.9):
-    left.plot(*solution.population(time)[:500].T, ".", markersize=3)
     right.plot(velocity, solution.control(time, line), linewidth=3, label=f"t = {time}")
     right.plot(velocity, grid.control(time, line), "k--", linewidth=1)
-left.set(xlabel="position", ylabel="velocity")
 right.set(xlabel="velocity", ylabel="acceleration at x = −0.7")
 right.legend()
 figure.savefig("flocking.png", dpi=130)

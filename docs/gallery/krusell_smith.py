@@ -41,6 +41,11 @@ The script computes this transition in NumPy, by the method of endogenous grid p
 a year. It uses nothing of the package but the game's constants and prices. It then takes the same households
 through the same shock with the learnt control. This answer is itself approximate: it has the error of its
 time step, and leaves out terms of second order in $\sigma_0$.
+
+## Reading the result
+
+The error of the control is that of the level of consumption. A shock changes consumption by only about a
+hundredth of that level, so the relative error of the response is much larger.
 """
 
 import matplotlib.pyplot as plt

@@ -3,8 +3,8 @@ r"""TargetTracking: a chase round a circle
 Agents chase a target that goes once round the unit circle, and keep away from each other. Their aversion is a
 kernel between pairs of agents, so the game has no closed form.
 
-Figure: The crowd at three times, with the target's circle (left). The control at the crowd's mean, learnt in
-colour and on the grid in dashes (right).
+Figure: Contours of the crowd over time, and the target's circle (left). The control at the crowd's mean,
+learnt in colour and on the grid in dashes (right).
 
 ## The model
 
@@ -50,14 +50,11 @@ errors = {
 }
 for name, error in errors.items():
     print(f"Relative error of the {name}: {error:.3%}")
-print(f"Cost: {solution.metrics['cost']:.4f} learnt, {grid.cost:.4f} ± {grid.error:.4f} on the grid")
+print(f"Cost: {solution.metrics['cost']:.4f} learnt, {grid.cost:.4f} ± {grid.error:.1g} on the grid")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
-left.plot(*game.landmarks()["target"].T, color="grey", linewidth=1)
-for time in (0.25, 0.6, 1.0):
-    left.plot(*solution.population(time)[:400].T, ".", markersize=3, label=f"t = {time}")
-left.set(xlabel="x", ylabel="y", aspect="equal")
-left.legend(markerscale=3, loc="upper left", bbox_to_anchor=(1, 1))
+solution.plot("crowd", ax=left)
+left.set(xlabel="x", ylabel="y")
 times = torch.linspace(0, 0.98, 100)
 mean = grid.mean(times)
 right.plot(times, solution.control(times, mean), linewidth=3, label=["along x", "along y"])
