@@ -172,19 +172,12 @@ def _steady(axes: Axes, scene: CrowdScene) -> Keys:
     (x,), values = estimates(scene, np.zeros(1))
     keys = _curves(axes, x, values[:, 0], [kind.color for kind in scene.groups], ceiling(values))
     keys += [key for kind in scene.groups for key in _references(axes, scene, kind, np.zeros(1), x)]
-    for place, share in scene.on_walls():
-        inward = 1 if place < x.mean() else -1
-        axes.annotate(
-            f"{share:.1%} on the wall",
-            (place, 0.95),
-            (14 * inward, 0),
-            axes.get_xaxis_transform(),
-            "offset points",
-            ha="left" if inward > 0 else "right",
-            fontsize=9,
-        )
+    atoms = [
+        (Line2D([], [], linestyle=""), f"{share:.1%} on the wall at {end:g}")
+        for end, share in scene.on_walls()
+    ]
     axes.set(xlabel=scene.name(scene.lead), ylabel=label(scene))
-    return frame.kind_keys(scene.groups) + keys + frame.along(axes, scene) + frame.points(axes, scene)
+    return frame.kind_keys(scene.groups) + keys + frame.along(axes, scene) + atoms + frame.points(axes, scene)
 
 
 def _at_times(axes: Axes, scene: CrowdScene, kind: Kind) -> Keys:

@@ -10,11 +10,13 @@ from lightning_mfg.report.style import BLUE, MUTED
 from lightning_mfg.report.subject import Subject
 
 _TIMES = 51
+_ALL_OF = 3  # With no more components than this, all are drawn.
 
 
 def mean(sheet: Sheet, scene: CrowdScene) -> None:
     """A circle's mean would depend on where it is cut, and is left out."""
-    shown = [index for index in scene.listed if not scene.periods[index]]
+    few = not scene.picked.states and len(scene.continuous) <= _ALL_OF
+    shown = [index for index in (scene.continuous if few else scene.listed) if not scene.periods[index]]
     times, kinds = scene.moments(_TIMES), scene.groups if len(scene.groups) > 1 else []
     whole = np.stack([drawable(solution.mean(times)[:, shown]) for solution in scene.solutions])
     finite(whole)

@@ -68,7 +68,10 @@ class Sheet:
                 axes.set_ylabel(labels[number] if len(labels) == 1 else _wrapped(labels[number], len(labels)))
                 yield number, axes
             return
-        (axes,) = self.panels(1, 1, x, fill(", ".join(labels), 48, break_on_hyphens=False))
+        kinds = {label.partition(" of ")[0] for label in labels}  # "mean of …" is said once.
+        (axes,) = self.panels(
+            1, 1, x, fill(", ".join(kinds if len(kinds) == 1 else labels), 48, break_on_hyphens=False)
+        )
         for number, (label, marker) in enumerate(zip(labels, _MARKERS, strict=False)):
             before = len(axes.lines)
             yield number, axes

@@ -178,8 +178,8 @@ def test_agents_on_a_wall_are_counted_and_their_spike_is_marked_as_cut(solved):
     z.copy_(torch.linspace(-3 / 7, 1, z.shape[1]).clamp_min(0)[:, None])
     weights.fill_(1 / z.shape[1])
     figure = solution.plot("density")
-    (note,) = figure.axes[0].texts
-    assert float(note.get_text().removesuffix("% on the wall")) == pytest.approx(30, abs=1)
+    (note,) = (key for key in keys(figure) if "on the wall" in key)
+    assert float(note.removesuffix("% on the wall at 0")) == pytest.approx(30, abs=1)
     assert "peak above the scale" in keys(figure)
 
 

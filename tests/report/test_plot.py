@@ -10,6 +10,7 @@ from bare import trained
 from matplotlib.figure import Figure
 from matplotlib.quiver import Quiver
 from panels import assert_each_fits_in_one_axes
+from sampler import sample
 from scipy.signal import find_peaks
 
 import lightning_mfg as mfg
@@ -192,3 +193,10 @@ def test_a_sweep_puts_its_cost_in_one_axes_and_its_errors_in_a_second():
         sweep_figure("$x", rows, ax=ax).savefig(io.BytesIO())
     assert one.lines[0].get_ydata().tolist() == [1, 2] and len(second.lines) == len(CHECKS)
     assert [text.get_text() for text in one.get_xticklabels()] == ["default", "$b^$"]
+
+
+def test_the_means_of_three_components_share_one_axes_under_one_word():
+    axes = Figure().subplots()
+    sample("double").plot("mean", ax=axes)
+    names = [text.get_text() for text in axes.get_legend().get_texts()]
+    assert axes.get_ylabel() == "mean" and names == ["mean of z₁", "mean of z₂", "mean of z₃"]
