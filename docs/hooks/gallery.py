@@ -63,7 +63,7 @@ def page(script, result, classes):
         f"![{html.escape(title)}](images/{name}.png)",
         caption,
         model,
-        arguments(family),
+        arguments(family, classes),
         answer,
         "## The result",
         *outcome(result),
@@ -122,25 +122,31 @@ def lineage(name, classes):
     return [classes[name], *lineage(ast.unparse(classes[name][0].bases[0]), classes)]
 
 
-def arguments(family):
-    """A table of the defaults in `__init__`, and of the meanings under "Args:" in the docstrings."""
-    defaults, meanings = {}, {}
+def arguments(family, classes):
+    """A table of the defaults in `__init__`, and of the meanings under "Args:" in the docstring."""
+    defaults = {}
     for node, _, _ in reversed(family):
         for method in node.body:
             if isinstance(method, ast.FunctionDef) and method.name == "__init__":
                 given = zip(method.args.args[1:], method.args.defaults, strict=True)
                 own = {argument.arg: ast.unparse(default) for argument, default in given}
                 defaults = (defaults if method.args.kwarg else {}) | own
-        listed = ast.get_docstring(node).partition("Args:\n")[2]
-        for name, meaning in re.findall(r"^    (\w+): (.+(?:\n {8}.+)*)", listed, re.MULTILINE):
-            meanings[name] = as_markdown(" ".join(meaning.split()))
-    rows = [(f"`{name}`", f"`{default}`", meanings[name]) for name, default in defaults.items()]
+    game = family[0][0]
+    known = meanings(game, classes)
+    if missing := [name for name in defaults if name not in known]:
+        raise PluginError(f"The docstring of {game.name} does not describe {missing[0]}: add it under Args.")
+    rows = [(f"`{name}`", f"`{default}`", known[name]) for name, default in defaults.items()]
     return table(("argument", "default", "meaning"), rows)
 
 
-def as_markdown(meaning):
-    """The docstrings write a subscript that Unicode lacks as in c_F, and a star as it is."""
-    return re.sub(r"\b(\w)_(\w)\b", r"\1<sub>\2</sub>", meaning).replace("*", r"\*").removesuffix(".")
+def meanings(game, classes):
+    """A game whose `**constants` are those of another takes its words, which have the symbols."""
+    listed = ast.get_docstring(game).partition("Args:\n")[2]
+    if other := re.search(r"\*\*\w+: .*`(\w+)`", listed):
+        return meanings(classes[other[1]][0], classes)
+    entries = re.findall(r"^    (\w+): (.+(?:\n {8}.+)*)", listed, re.MULTILINE)
+    # A subscript that Unicode lacks is written as in c_F.
+    return {name: re.sub(r"\b(\w)_(\w)\b", r"\1<sub>\2</sub>", " ".join(x.split())) for name, x in entries}
 
 
 def table(heads, rows):
