@@ -39,7 +39,7 @@ $$
 the planner's cost is
 
 $$
-\Big(a_{A - \alpha/2}(0) + \frac{\alpha}{2}\Big) m_0^2 + a_A(0)\,s^2 + \sigma^2 \kappa \log y_A(0).
+\left(a_{A - \alpha/2}(0) + \frac{\alpha}{2}\right) m_0^2 + a_A(0)\,s^2 + \sigma^2 \kappa \log y_A(0).
 $$
 
 Training reads neither answer.

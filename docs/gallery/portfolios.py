@@ -14,7 +14,7 @@ it compares its wealth $X_T$ with the crowd's mean wealth $m_T$:
 
 $$
 dX_t = \pi_t\,(\mu\,dt + \nu\,dW_t + \sigma\,dB_t), \qquad f = 0, \qquad
-g = \exp\Big(-\frac{x - \theta m_T}{\delta}\Big).
+g = \exp\left(-\frac{x - \theta m_T}{\delta}\right).
 $$
 
 The state is $(x, \delta, \theta, \mu, \nu, \sigma)$: wealth, risk tolerance, competitiveness, and the stock's

@@ -12,7 +12,7 @@ The state is a position $x$ and a kind $i$, which is 0 or 1. With $m_j$ for the 
 
 $$
 dX_t = u_t\,dt + \sigma\,dW_t, \qquad
-f = \frac{u^2}{2} + \frac{\kappa_i}{2} \Big(x - \sum_j M_{ij} m_j\Big)^2, \qquad
+f = \frac{u^2}{2} + \frac{\kappa_i}{2} \left(x - \sum_j M_{ij} m_j\right)^2, \qquad
 g = \frac{(x - a_i)^2}{2}.
 $$
 
