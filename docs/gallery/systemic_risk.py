@@ -34,8 +34,8 @@ $$
 $$
 
 The correlation has no part in this equation: $B$ moves all banks together, and leaves their distances from
-the mean as they are. `game.reference()` integrates it with SciPy. Training never reads it. For the config above,
-$\eta_0 = 0.131806$, and the cost is $0.0113878$.
+the mean as they are. `game.reference()` integrates it with SciPy. Training never reads it. For the config
+above, $\eta_0 = 0.131806$, and the cost is $0.0113878$.
 """
 
 import matplotlib.pyplot as plt
