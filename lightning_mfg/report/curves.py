@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from lightning_mfg.report import frame
 from lightning_mfg.report.crowd_scene import CrowdScene, Kind
@@ -90,6 +91,8 @@ def _panel(axes: Axes, quantity: _Quantity, times: list[float], rug: bool = True
     finite(np.stack(seen))
     axes.margins(y=0.1)
     frame.uncover(axes, [line for line, _ in keys])
+    if len(scene.continuous) > 1:  # Else the slope would be taken for a partial derivative.
+        notes.append((Line2D([], [], linestyle=""), "the other components follow"))
     return [(frame.key(line), name) for line, name in keys] + notes + frame.along(axes, scene)
 
 

@@ -4,12 +4,12 @@ from typing import Any, cast
 
 from matplotlib.figure import Figure
 
-from lightning_mfg.problem.errors import InputError, require_choice
+from lightning_mfg.problem.errors import InputError, suggestion
 from lightning_mfg.report.catalogue import TRAINING, Entry
 from lightning_mfg.report.components import picked
 from lightning_mfg.report.crowd_scene import CrowdScene
 from lightning_mfg.report.overview import main_of, overview, panels_of
-from lightning_mfg.report.selection import entries_of, scene_of
+from lightning_mfg.report.selection import KINDS, entries_of, scene_of
 from lightning_mfg.report.sheet import Sheet, sheet_on
 from lightning_mfg.report.style import SCREEN_DPI, NothingToDraw, quiet
 from lightning_mfg.report.subject import Subject
@@ -49,10 +49,15 @@ def _one_in_each(sheet: Sheet, scene: CrowdScene) -> None:
 
 def _entry(scene: CrowdScene, name: Any) -> Entry:
     entries = {entry.name: entry for entry in entries_of(scene)}
-    require_choice("The figure's name", name, list(dict.fromkeys([*entries, "crowd", "overview"])))
+    others = [x.name for x in entries.values() if x.section != TRAINING and not x.lacks(scene)]
+    if name not in (*entries, "crowd"):
+        choice = f"choose one of {', '.join(others)}."
+        if kinds := [kind for kind, each in KINDS.items() if any(x.name == name for x in each)]:
+            raise InputError(f"The figure {name!r} is only for {' or '.join(kinds)}: {choice}")
+        near = suggestion(name, [*entries, "overview"], "")
+        raise InputError(f"There is no figure {name!r}: {near + ' Else ' * bool(near)}{choice}")
     entry = main_of(scene) if name == "crowd" else entries[name]
     if lack := entry.lacks(scene):
-        others = [x.name for x in entries.values() if x.section != TRAINING and not x.lacks(scene)]
         if scene.picked.states and not entry.lacks(scene_of(scene.solutions)):
             raise InputError(
                 f"The figure {name!r} needs {lack}, and components has "

@@ -12,6 +12,12 @@ from lightning_mfg.report.scenarios.catalogue import SCENARIO_ENTRIES
 from lightning_mfg.report.scenarios.scene import ScenarioScene
 from lightning_mfg.report.subject import Subject
 
+KINDS = {
+    "a game with a horizon and no domain, jumps, density, common noise or planner": ENTRIES,
+    "an extended game or a planner": EXTENDED_ENTRIES,
+    "a game with common noise": SCENARIO_ENTRIES,
+}
+
 
 def scene_of(
     solutions: Sequence[Subject], reference: Reference | None = None, folder: Path | None = None

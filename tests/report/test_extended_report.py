@@ -126,7 +126,9 @@ def test_with_no_horizon_no_figure_speaks_of_time(solved, name):
         ("epidemic", "paths", "a continuous component: choose one of shares, controls, value"),
         ("ring", "mean", "no circle"),
         ("ring", "mass", "an absorbing wall"),
-        ("ring", "diagonal", "set it to one of"),
+        ("ring", "diagonal", "only for a game with a horizon and no domain"),
+        ("ring", "control_mean", "only for a game with common noise: choose one of crowd"),
+        ("ring", "contrlos", "did you mean controls"),
     ],
 )
 def test_a_figure_that_does_not_apply_is_refused_in_one_line(solved, name, figure, message):

@@ -6,7 +6,7 @@ import re
 import lightning as L
 import pytest
 import torch
-from running import DATA, MODEL, TINY, Walk, assert_same_run, cli, contents, refusal, signal_at, solve
+from running import DATA, MODEL, TINY, Walk, assert_same_run, cli, contents, events, refusal, signal_at, solve
 
 import lightning_mfg as mfg
 from lightning_mfg.evaluation.verdict import CHECKS
@@ -85,6 +85,8 @@ def test_the_command_shows_the_estimate_and_its_config_repeats_the_run(tmp_path,
         r"after (\d+) iterations: control \S+%, value \S+%, crowd \S+%\. Going on to 50", printed
     )
     assert "error estimate" in printed and len(rounds) == 1 and int(rounds[0]) < 50
+    logged = events(tmp_path / "LQ2/version_0").Scalars("val/crowd_error_estimate")
+    assert [event.step for event in logged] == [int(rounds[0]), 50]
     assert cli("fit", "--config", tmp_path / "LQ2/version_0/config.yaml") == 0
     assert_same_run(*(tmp_path / f"LQ2/version_{n}" for n in (0, 1)))
     assert json.loads((tmp_path / "LQ2/version_1/metrics.json").read_text())["tolerance"] == 1e-4

@@ -51,10 +51,16 @@ class Scores(Callback):
         self._own: dict[str, Reference | None] = {}  # By objective.
         self._reference(pl_module)
         self._scored, self._logged = "", ""  # The checksums of the weights that were last scored, and logged.
+        self._round = pl_module.state.checked[0]
         pl_module.state.verdict_due = True
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        done = pl_module.state.iterations
+        done, verdict = pl_module.state.iterations, pl_module.state.checked[0]
+        # A round's estimates. Those of the last round are logged with the full scores.
+        if verdict and verdict is not self._round and not pl_module.state.finished:
+            for logger in trainer.loggers:
+                logger.log_metrics({f"val/{x.key}": verdict[x.key] for x in CHECKS}, step=done)
+        self._round = verdict
         if self.verdict and pl_module.state.finished:  # In time for the checkpoints of the last iteration.
             self._conclude(pl_module)
             self._show(trainer)
