@@ -1,4 +1,4 @@
-"""The code of the tutorial and of the first page runs as it is printed, but draws no report."""
+"""The code of the README, the first page and the tutorial runs as it is printed, but draws no report."""
 
 import re
 from functools import partial
@@ -27,6 +27,13 @@ def elsewhere(tmp_path, monkeypatch):
 def shorten(monkeypatch, max_steps=None):
     short = partial(mfg.solve, max_steps=max_steps, model={"report": False}, trainer={"accelerator": "cpu"})
     monkeypatch.setattr(mfg, "solve", short)
+
+
+def test_the_readmes_game_draws_a_picture_of_the_shape_that_it_shows(monkeypatch):
+    shorten(monkeypatch, 3)
+    exec(code_of("../README.md"), {"__name__": "__main__"})
+    drawn, shown = (plt.imread(path).shape for path in ("crowd.png", DOCS / "images" / "crowd.png"))
+    assert drawn == shown
 
 
 def test_the_first_page_runs(monkeypatch):
