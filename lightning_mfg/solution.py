@@ -178,7 +178,15 @@ class Solution:
             starts = (
                 solved.first_states(n) if isinstance(solved, ScenarioEquilibrium) else usual_starts(solved, n)
             )
-        return play(solved, starts, self.metrics.get("mixing_time"))
+        paths = play(solved, starts, self.metrics.get("mixing_time"))
+        if isinstance(solved, ScenarioEquilibrium) and not paths.cost.isfinite().all():
+            warnings.warn(
+                f"Some simulated costs are not finite. With common noise the n = {n} agents are each other's "
+                "crowd, so a part of it that the game reads can be empty. Take n in the thousands, and keep "
+                "the agents that you need.",
+                stacklevel=4,  # Past the decorators.
+            )
+        return paths
 
     def export(self, path: str | os.PathLike[str]) -> Path:
         """Write the control to a file that runs without this package, and give its path.

@@ -185,3 +185,11 @@ def test_common_noise_combines_with_all_else(horizon, objective):
         solution.density(0.5, paths.z[0]),
     ):
         assert answer.shape == (20,) and answer.isfinite().all()
+
+
+def test_a_scenario_too_small_to_be_a_crowd_says_so():
+    sizes = {"time_steps": 10, "batch_size": 32, "group_size": 16, "num_particles": 64}
+    solution = Solution(trained(Shaken(), max_steps=1, **sizes))
+    with pytest.warns(UserWarning, match="n = 2 agents are each other's crowd") as caught:
+        paths = solution.simulate(2, [[0.3, 1.0, 0.0], [0.5, 0.5, 0.0]])
+    assert paths.z.isfinite().all() and caught[0].filename == __file__
