@@ -23,6 +23,19 @@ def pytest_configure(config):
         launch.can_fork = lambda: False
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Of a test that is marked `quick_cases`, all cases but the named ones are `thorough`."""
+    cases = yield
+    if isinstance(cases, list) and cases and (mark := cases[0].get_closest_marker("quick_cases")):
+        if unknown := set(mark.args) - {case.callspec.id for case in cases}:
+            raise pytest.UsageError(f"{cases[0].originalname} has no cases {sorted(unknown)}")
+        for case in cases:
+            if case.callspec.id not in mark.args:
+                case.add_marker("thorough")
+    return cases
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)

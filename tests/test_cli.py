@@ -201,6 +201,7 @@ def test_the_top_level_answers_without_importing_torch(flag, words, tmp_path):
     assert process.returncode == 0 and words in text and "lightning_mfg.cli" in text and "torch" not in text
 
 
+@pytest.mark.quick_cases("True")
 @pytest.mark.parametrize("guarded", [True, False])
 def test_the_config_of_a_game_in_a_script_repeats_the_run_or_says_how(guarded, tmp_path, capsys):
     text = OWN_GAME.replace(" * (1 + torch.rand(()))", "") + "from running import solve\n"
@@ -246,6 +247,7 @@ def test_a_flag_overrides_a_config_wherever_it_stands(order, capsys):
     assert config["model"]["game"]["init_args"].items() >= {"dim": 7, "half_width": 1.0}.items()
 
 
+@pytest.mark.quick_cases("lq2", "lq2_d1000", "systemic_risk", "target_tracking", "barrier")
 @pytest.mark.parametrize("name", NAMES)
 def test_each_config_names_its_game_and_the_papers_runs_at_a_small_size(name, tmp_path, capsys):
     game = printed_config(capsys, "--config", CONFIGS / f"{name}.yaml")["model"]["game"]
@@ -260,6 +262,7 @@ def test_each_config_names_its_game_and_the_papers_runs_at_a_small_size(name, tm
     assert saved["global_step"] == 4 and saved["lightning_mfg"]["recipe"] == "paper"
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(torch.cuda.device_count() >= 8, reason="this machine can run it")
 def test_a_paper_config_is_refused_with_flags_that_run_it_here(tmp_path, capsys):
     config = ["fit", "--config", CONFIGS / "paper" / "lq1.yaml"]

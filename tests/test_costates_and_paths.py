@@ -74,10 +74,10 @@ def test_the_cost_is_that_of_the_chosen_start():
 
 def test_one_start_for_a_whole_scenario_is_warned_of(recwarn):
     solution = sample("common")
-    solution.simulate(4, arguments(solution, 4)[1])
+    solution.simulate(200, arguments(solution, 200)[1])
     assert not recwarn.list
-    with pytest.warns(UserWarning, match="each other's crowd") as caught:
-        solution.simulate(4, [0.5, 1.0, 0.0])
+    with pytest.warns(UserWarning, match="starts the whole crowd at one state") as caught:
+        solution.simulate(200, [0.5, 1.0, 0.0])
     assert caught[0].filename == __file__
 
 

@@ -140,12 +140,14 @@ def test_a_discount_alone_keeps_the_usual_solver_and_counts_money_of_its_own_tim
     assert float(solution.simulate(16).cost.mean()) == pytest.approx(float(exact[0]), rel=0.02)
 
 
+@pytest.mark.quick_cases("finite")
 @pytest.mark.parametrize("kind", ["finite", "steady"])
 def test_a_solution_has_an_exploitability(kind, solutions):
     found = solutions[kind].exploitability(max_steps=2)
     assert 0 <= found.value < math.inf and 0 < found.stderr < math.inf
 
 
+@pytest.mark.quick_cases("inf-2.0-0.25")
 @pytest.mark.parametrize(
     ("horizon", "discount", "exact"), [(1.0, 0.0, 0.5), (math.inf, 2.0, 0.25), (math.inf, 0.0, 0.5)]
 )
@@ -164,6 +166,7 @@ def test_few_agents_pay_for_the_noise_of_each_others_mean(solutions):
     assert [found.gaps[n].value for n in (2, 5)] == pytest.approx([0.03, 0.03 / 4], rel=0.1)
 
 
+@pytest.mark.thorough
 def test_the_finite_game_has_all_that_a_population_offers(solutions, monkeypatch):
     monkeypatch.setattr("lightning_mfg.evaluation.finite_game._POOL_SIZE", 64)
     monkeypatch.setattr("lightning_mfg.evaluation.finite_game._POOLS", 2)

@@ -60,6 +60,7 @@ def test_a_pool_of_processes_returns_solutions_of_the_scripts_own_game(tmp_path)
     assert "returned 1.0 3" in printed and "returned 2.0 3" in printed
 
 
+@pytest.mark.thorough
 def test_a_solution_of_a_scripts_game_reaches_a_process_that_lacks_the_script(tmp_path):
     """As joblib and dask send it, with cloudpickle."""
     write = """

@@ -50,12 +50,14 @@ def test_the_verdict_and_the_scores_agree_with_a_users_own_scenarios(solution):
     assert scores["cost"] == pytest.approx(answer.cost, rel=1e-2)
 
 
+@pytest.mark.thorough
 def test_a_run_that_is_held_to_the_mean_fails_and_is_told_why():
     verdict = judge(trained(VarianceGame(), max_steps=400, crowd_features=0))
     assert not verdict["converged"] and verdict["cause_features"]
     assert "crowd_features" in " ".join(advice(verdict))
 
 
+@pytest.mark.thorough
 def test_a_common_noise_that_dwarfs_each_crowd_leaves_the_control_accurate():
     game = mfg.SystemicRisk(correlation=0.97, half_width=0.3, horizon=3.0)
     solved = trained(game, max_steps=800)
@@ -86,6 +88,7 @@ def test_the_control_cannot_see_the_future_of_the_noise(solution, monkeypatch):
     assert (boom.u[25] - exact).norm() < 0.015 * exact.norm()
 
 
+@pytest.mark.thorough
 def test_each_simulation_is_one_scenario_and_many_give_the_law_of_an_outcome(solution):
     torch.manual_seed(0)
     runs = [solution.simulate(400) for _ in range(40)]
@@ -134,6 +137,7 @@ def test_with_no_common_noise_a_crowd_is_refused():
         Solution(trained(Walk(1), max_steps=2)).control(0.5, [[0.0]], [[1.0]])
 
 
+@pytest.mark.thorough
 def test_agents_on_an_exit_have_left_the_crowd():
     solution = Solution(trained(Weather(), max_steps=25))
     torch.manual_seed(0)
@@ -146,10 +150,12 @@ def test_agents_on_an_exit_have_left_the_crowd():
     assert 0 < solution.mass(1.0) < solution.mass(0.5) < 1
 
 
+@pytest.mark.thorough
 def test_a_solution_cannot_be_exploited(solution):
     assert solution.exploitability(max_steps=100).value < 1e-3 * solution.game.reference().cost
 
 
+@pytest.mark.thorough
 def test_a_control_that_is_off_by_a_constant_can_be_exploited():
     """With no effect of the crowd on an agent, c beside the best control costs c² T / 2."""
     answer = (game := VarianceGame(kappa=0.0)).reference()
@@ -170,6 +176,7 @@ def test_a_users_control_may_read_the_crowd():
     assert gains[0] < 2e-3 and gains[1] > 0.05
 
 
+@pytest.mark.quick_cases("game-1.0")
 @pytest.mark.parametrize("horizon", [1.0, math.inf])
 @pytest.mark.parametrize("objective", ["game", "planner"])
 def test_common_noise_combines_with_all_else(horizon, objective):

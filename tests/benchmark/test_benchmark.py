@@ -42,6 +42,7 @@ def test_it_writes_the_table_and_goes_on_from_the_runs_that_it_has(tmp_path, cap
         main(["--games", "lq2", "--out", str(tmp_path)])
 
 
+@pytest.mark.thorough
 def test_a_run_that_fails_is_named_and_the_exit_is_not_zero(tmp_path, capsys):
     assert main(["--games", "lq1", "--seeds", "1", "--out", str(tmp_path), "--data.batch_size", "-2"]) == 1
     assert "lq1, fast, seed 0: failed" in (text := capsys.readouterr().out) and "data.batch_size" in text

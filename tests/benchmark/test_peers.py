@@ -26,6 +26,7 @@ def test_the_exact_solution_has_the_published_value_and_solves_its_equation():
     torch.testing.assert_close(exact.value(1.0, z), game.terminal_cost(z, None))
 
 
+@pytest.mark.thorough
 def test_a_race_names_the_peers_that_are_missing_and_scores_the_others(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(race, "_TOLERANCES", (0.1,))
     monkeypatch.setattr(race, "_GRID_POINTS", {1: (33,)})
@@ -76,6 +77,7 @@ def test_mean_field_tools_is_given_the_same_common_noise():
     torch.testing.assert_close(control(0.7, z, z), game.reference().control(0.7, z, z), atol=0.06, rtol=0)
 
 
+@pytest.mark.thorough
 def test_a_comparison_runs_the_other_versions_own_package(tmp_path, monkeypatch, capsys):
     assert "has no folder lightning_mfg" in refusal(
         capsys, "benchmark", "--against", tmp_path, "--out", tmp_path

@@ -96,6 +96,7 @@ LINEAR = {
 SLOW = ("the crowd in σ", "moments of the crowd", "other times")  # Their exact solutions take long.
 
 
+@pytest.mark.quick_cases("a steep end")
 @pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x in SLOW)) for x in LINEAR])
 def test_a_wrong_control_is_measured_and_an_exact_value_is_not_blamed(name):
     value, control = linear_answer(game := LINEAR[name]())
@@ -103,6 +104,7 @@ def test_a_wrong_control_is_measured_and_an_exact_value_is_not_blamed(name):
     assert not found["converged"] and "control" in causes(found)
 
 
+@pytest.mark.quick_cases("a steep end")
 @pytest.mark.parametrize("name", ["a control in σ", "no noise and one start", "a steep end"])
 def test_a_wrong_value_is_measured_and_an_exact_control_is_not_blamed(name):
     value, control = linear_answer(game := LINEAR[name]())

@@ -59,6 +59,7 @@ def require_close(game, grid):
     return control, value
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", QUICK)
 def test_a_coarse_grid_finds_the_known_answer(name):
     require_close(GAMES[name](), quick(name))

@@ -30,6 +30,7 @@ def control_error(solved):
     return true_errors(mfg.Solution(solved))["control"]
 
 
+@pytest.mark.quick_cases("Exit")
 @pytest.mark.parametrize("name", SIZES)
 def test_a_right_solution_passes_and_one_whose_control_is_a_tenth_off_fails(name):
     solved = short_run(name)

@@ -45,6 +45,7 @@ def test_grid_matches_the_odes_of_lq2_in_two_dimensions():
         assert (grid.mean(t) - exact.mean(t)).abs().max() < 1e-3
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("game", "points", "cost", "slack", "means"),
     [
@@ -163,6 +164,7 @@ EXACT = {
 }
 
 
+@pytest.mark.quick_cases("control in the noise")
 @pytest.mark.parametrize("name", EXACT)
 def test_grid_solves_a_game_with(name):
     game, cost, mean = EXACT[name]

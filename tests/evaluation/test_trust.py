@@ -27,6 +27,7 @@ def exact_gain(gain):
     return spent + variance / 2 + 0.5 - OPTIMUM
 
 
+@pytest.mark.quick_cases("0.5-150")
 @pytest.mark.parametrize("max_steps", [150, pytest.param(None, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("gain", [0.0, 0.5, 1.0])
 def test_exploitability_is_the_exact_gain(gain, max_steps):
@@ -40,6 +41,7 @@ def test_exploitability_is_the_exact_gain(gain, max_steps):
         )
 
 
+@pytest.mark.thorough
 def test_exploitability_is_against_the_crowd_that_the_control_makes():
     """Against a crowd that walks away at speed 2, the best response follows it part of the way."""
     found = mfg.exploitability(mfg.LQ1(), lambda t, z: np.full(z.shape, 2.0), max_steps=150)
@@ -107,6 +109,7 @@ def test_the_simulated_cost_is_the_optimum_within_its_error(solved):
     assert found["rc"] == pytest.approx(found["cost"] / 1.507136 - 1, abs=3 * found["cost_stderr"])
 
 
+@pytest.mark.quick_cases("LQ2", "Barrier", "Kuramoto", "Cournot", "SystemicRisk")
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_a_run_of_thirty_iterations_fails(name):
     assert failed(trained(BUILT_IN[name](), max_steps=30))
@@ -138,6 +141,7 @@ def test_units_do_not_change_a_short_run():
     torch.testing.assert_close(found, own.control(own.game.time(0.25), z), atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_the_cost_of_a_stiff_game_keeps_its_fine_steps_after_a_short_run(monkeypatch):
     def steps_for(game):
         seen = []

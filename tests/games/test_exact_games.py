@@ -18,6 +18,7 @@ def equilibrium(game, reference):
     return control, *simulate_crowd(PlacedGame(game), control, 1024, 50, 256)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", KINDS)
 def test_without_the_feature_the_control_is_a_fifth_different(kind):
     game, plain = kind(), kind(on=False)

@@ -130,6 +130,7 @@ def assert_solves(game, answer, n=40):
         assert (hamiltonian(other.clamp(*game.control_bounds or (-math.inf,))) >= best - 1e-6 * size).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", GAMES)
 def test_the_answer_solves_the_game_as_it_is_written(name):
     assert_solves(GAMES[name](), GAMES[name]().reference())

@@ -19,6 +19,7 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", GAMES)
 def test_the_game_keeps_the_contract_and_its_planner_does_better(name):
     game = GAMES[name]()
@@ -102,6 +103,7 @@ def start_of(name, game):
     return z, torch.tensor(game.start(z[:, 0].numpy())), 1.0, 300, "reflect"
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [*ON_LINE, "Kinds", "ErgodicCrowding", "Cartel"])
 def test_the_planners_control_has_its_cost_and_is_the_best_on_the_line_through_the_games(name):
     game = GAMES[name]()

@@ -144,6 +144,7 @@ def test_slope_gradient_does_not_take_noise_for_error():
     assert abs(crossed) < 1e-7 and plain > 0.1
 
 
+@pytest.mark.thorough
 def test_a_short_run_learns_a_weight_for_each_of_many_coordinates():
     game = Vehicles(12)
     solved = trained(game, max_steps=400, time_steps=20, width=8, batch_size=64, num_particles=2688)
@@ -153,6 +154,7 @@ def test_a_short_run_learns_a_weight_for_each_of_many_coordinates():
     assert (solved.value(solved.game.time(0.5), z) - value).norm() < 0.02 * value.norm()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("game", [Wells(2), Quota()])
 def test_a_short_run_learns_a_second_well_and_a_jump_that_lies_askew(game):
     solved = trained(game, max_steps=300, time_steps=25, width=24)

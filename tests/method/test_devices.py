@@ -128,6 +128,10 @@ EXTENDED = [Everything, partial(Everything, horizon=math.inf), Fined]
 GAMES = pytest.mark.parametrize(
     ("make", "recipe"), with_recipes([*BUILT_IN.values(), *CARELESS, *STRUCTURED, *EXTENDED])
 )
+ONE_OF_EACH_KIND = pytest.mark.quick_cases(
+    *("LQ2-fast", "LQ2-paper", "TargetTracking-fast", "Barrier-fast", "RingRoad-fast", "Cournot-fast"),
+    *("Attributes-fast", "Misplaced-fast", "Factories-fast", "Distributions-fast", "Everything-fast"),
+)
 SHORT = {"time_steps": 2, "inner_steps": 1}
 
 
@@ -145,6 +149,7 @@ def held(method):
     return [x for x in state if isinstance(x, torch.Tensor)]
 
 
+@ONE_OF_EACH_KIND
 @GAMES
 def test_iterations_stay_on_their_device_and_never_wait_for_the_host(make, recipe):
     game = make()
@@ -202,6 +207,7 @@ def test_careless_games_would_fail_if_they_were_not_placed(make):
         game.terminal_cost(game.drift(z[:, :1], z, z[:, : game.control_dim], None), None)
 
 
+@ONE_OF_EACH_KIND
 @GAMES
 def test_iterations_run_in_double_precision(make, recipe):
     method = run(make(), recipe, dtype=torch.float64)
@@ -254,6 +260,7 @@ def test_games_own_code_is_outside_autocast():
         assert torch.equal(placed.terminal_cost(z, None), z[:, 0])
 
 
+@pytest.mark.quick_cases("LQ2-planner", "Shaken-game")
 @pytest.mark.parametrize(
     ("make", "objective"),
     [

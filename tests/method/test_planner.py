@@ -114,6 +114,7 @@ def test_an_exit_with_no_horizon_is_refused_by_name(options, given):
         resolve("fast", Leavers(**options), **given)
 
 
+@pytest.mark.thorough
 def test_an_equilibrium_passes_as_one_and_fails_as_a_planners_optimum():
     solved = trained(GAMES["ControlMean"](), max_steps=300, network="embedded")
     assert judge(solved)["converged"]

@@ -38,6 +38,7 @@ def test_a_body_changes_by_its_slopes_times_any_change_of_its_linear_weights(qua
     torch.testing.assert_close(body(time, x, lambda w: w, final).result, expected)
 
 
+@pytest.mark.quick_cases("Underactuated")
 @pytest.mark.parametrize("name", ["CorrelatedNoise", "Underactuated"])
 def test_it_takes_most_of_the_controls_error_off_a_short_round(name, monkeypatch):
     monkeypatch.setattr(iteration, "can_polish", lambda _: False)

@@ -20,6 +20,7 @@ def society_of(game, control=0.0, **given):
     return method, method.buffer.society().following(lambda t, z, crowd: control + 0 * z[:, :1])
 
 
+@pytest.mark.quick_cases("1")
 @pytest.mark.parametrize("seed", range(4))
 def test_each_row_sees_the_crowd_of_its_own_scenario(seed):
     method, society = society_of(Weather())
@@ -69,6 +70,7 @@ def test_a_few_agents_have_the_drift_and_the_shock_of_an_infinite_crowd(size):
     torch.testing.assert_close(shock, 2 * game.common * variance(*agents), rtol=2e-3, atol=0)
 
 
+@pytest.mark.thorough
 def test_the_step_moves_mass_by_the_jumps_and_out_through_an_exit():
     method, society = society_of(Weather())
     # A density of (1 − x) / 2 on [−1, 1] loses σ² / 2 times its slope at the exit.
@@ -108,6 +110,7 @@ class Follower(Weather):
         return torch.stack([z[:, 1] - z[:, 0], u[:, 0], 0 * z[:, 2]], 1)
 
 
+@pytest.mark.quick_cases("Weather-shared0")
 @pytest.mark.parametrize(
     ("make", "shared"),
     [(Weather, [1, 0, 0]), (Follower, [0, 0, 0]), (mfg.KrusellSmith, [0, 0, 1]), (GAMES["Crowded"], [0, 1])],

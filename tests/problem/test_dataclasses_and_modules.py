@@ -50,6 +50,7 @@ def test_a_copy_has_its_arguments_its_options_and_its_attributes(kind, duplicate
     assert options_of(game).stationary and options_of(game).state_label(1) == "debt" and game.noise_dim == 2
 
 
+@pytest.mark.thorough
 @IN_RUNS
 def test_a_run_from_the_command_line_is_recorded_opened_and_resumed(kind, tmp_path):
     name = f"written.{kind.__name__}"

@@ -107,6 +107,7 @@ def test_model_checkpoint_judges_the_last_weights_by_their_own_score(steps, tmp_
     )
 
 
+@pytest.mark.quick_cases("options0")
 @pytest.mark.parametrize(
     "options",
     [
@@ -191,6 +192,7 @@ def test_ckpt_path_last_is_the_newest_run_of_the_same_game_or_a_new_one(tmp_path
     assert "Checking logs/LQ2/version_0" in capsys.readouterr().out
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("through", ["solve", "a stock Trainer"])
 def test_an_optuna_study_prunes_the_trial_that_learns_nothing(through, tmp_path):
     def objective(trial):

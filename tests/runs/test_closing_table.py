@@ -81,6 +81,7 @@ def test_a_share_is_written_as_a_percentage(share, text):
     assert percent(share) == text
 
 
+@pytest.mark.thorough
 def test_the_study_adds_a_line_for_each_new_run_and_draws_them(tmp_path, capsys):
     path, picture = tmp_path / "study.jsonl", tmp_path / "study.png"
     for _ in range(2):

@@ -109,6 +109,7 @@ def test_a_resume_within_a_sweep_is_exact(kind, runs, tmp_path):
     assert resumed.metrics["cost"] == runs[kind].metrics["cost"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["finite", slowly("steady")])
 def test_two_ranks_resume_exactly_and_one_can_go_on_from_them(kind, tmp_path):
     game = GAMES[kind]()
@@ -136,6 +137,7 @@ def test_two_ranks_go_on_from_one_into_files_of_their_own(kind, runs, tmp_path, 
     assert answers(mfg.load(solution.folder, GAMES[kind]())) == answers(solution)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("precision", "kind"),
     [
@@ -167,6 +169,7 @@ def test_a_run_to_a_tolerance_ends_at_its_cap(tmp_path):
     assert solution.metrics["capped"] and not solution.metrics["tolerance_met"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "game"), [("finite", Everything(fee=0.32)), ("steady", mfg.Aiyagari(productivity=0.101))]
 )
@@ -185,6 +188,7 @@ def test_a_neighbour_with_other_networks_is_refused(game, runs, tmp_path):
             small(tmp_path, game, start=start)
 
 
+@pytest.mark.thorough
 def test_a_sweep_starts_anew_where_the_game_gains_a_wall_or_loses_its_horizon(tmp_path, monkeypatch):
     monkeypatch.setattr("lightning_mfg.runs.sweep._USEFUL", math.inf)
     games = [roam(), roam(domain=BOX), roam(domain=BOX, discount=0.1), roam(domain=BOX, horizon=math.inf)]
@@ -211,6 +215,7 @@ def test_a_transition_begins_in_a_steady_crowd_and_ends_on_its_value(precision, 
         mfg.load(solution.folder, Transition(other))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("afresh", [False, slowly(True)])
 def test_a_transition_reaches_a_second_rank(afresh, runs, tmp_path, monkeypatch):
     if afresh:

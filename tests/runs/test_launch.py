@@ -57,11 +57,13 @@ def assert_each_solved_its_own_game(folder, one_by_one):
         assert_same_run(folder / f"Pushed/version_{number}", expected)
 
 
+@pytest.mark.thorough
 def test_three_solves_in_one_script_each_solve_their_own_game(one_by_one, tmp_path):
     script(tmp_path, THREE_SOLVES)
     assert_each_solved_its_own_game(tmp_path, one_by_one)
 
 
+@pytest.mark.thorough
 def test_three_solves_in_a_notebook_each_solve_their_own_game(one_by_one, tmp_path):
     env = os.environ | {"PYTHONPATH": str(SUPPORT), "IPYTHONDIR": str(tmp_path / "ipython")}
     kernel, client = start_new_kernel(PATIENCE, cwd=str(tmp_path), env=env)
@@ -99,6 +101,7 @@ def test_ranks_whose_game_differs_are_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.thorough
 def test_a_follower_that_dies_before_the_rendezvous_is_reported_and_the_next_solve_works(
     tmp_path, monkeypatch
 ):
@@ -113,6 +116,7 @@ def test_a_follower_that_dies_before_the_rendezvous_is_reported_and_the_next_sol
     assert solve(tmp_path, trainer=TWO).metrics["iterations"] == 10
 
 
+@pytest.mark.thorough
 def test_ctrl_c_ends_a_wait_for_a_rank_that_never_comes(tmp_path):
     (tmp_path / "script.py").write_text(
         "import os, time, torch.distributed as dist\n"
@@ -152,6 +156,7 @@ def test_a_process_group_that_hangs_does_not_hold_back_an_exception(tmp_path, mo
         destroy()
 
 
+@pytest.mark.thorough
 def test_a_ddp_strategys_own_timeout_holds_and_the_strategy_serves_again(tmp_path):
     strategy = DDPStrategy(timeout=timedelta(seconds=30))
     assert solve(tmp_path, trainer=TWO | {"strategy": strategy}).metrics["iterations"] == 10
@@ -166,6 +171,7 @@ def test_a_ddp_strategys_own_timeout_holds_and_the_strategy_serves_again(tmp_pat
         solve(tmp_path, trainer=TWO | {"strategy": strategy, "callbacks": [At(3, hang)]})
 
 
+@pytest.mark.thorough
 def test_a_config_gives_a_ddp_strategy_its_timeout(tmp_path, monkeypatch):
     timeouts, meet = [], dist.init_process_group
     monkeypatch.setattr(

@@ -79,6 +79,7 @@ Path("peak_0").write_text(str(memory("VmHWM") - before))
 """
 
 
+@pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peaks from /proc")
 @pytest.mark.parametrize(
     ("recipe", "dim", "particles", "batch", "ranks"),

@@ -25,6 +25,7 @@ class Step(Walk):
         return self.height * (z[:, 0] < self.at) + z.square().sum(-1)
 
 
+@pytest.mark.thorough
 def test_a_neighbour_takes_a_third_of_the_iterations_to_the_same_tolerance(tmp_path):
     cold = mfg.solve(mfg.LQ1(), tolerance=1e-2, log_dir=tmp_path, **QUIET)
     before = cold.control(0.5, [[0.5]])
@@ -38,6 +39,7 @@ def test_a_neighbour_takes_a_third_of_the_iterations_to_the_same_tolerance(tmp_p
     assert warm.folder != cold.folder and torch.equal(cold.control(0.5, [[0.5]]), before)
 
 
+@pytest.mark.thorough
 def test_a_solution_its_folder_and_the_flag_give_the_same_run_and_the_config_repeats_it(tiny, tmp_path):
     runs = [solve(tmp_path, mfg.LQ2(volatility=0.6), start=x).folder for x in (tiny, tiny.folder, None)]
     flags = [
@@ -56,6 +58,7 @@ def test_a_solution_its_folder_and_the_flag_give_the_same_run_and_the_config_rep
         assert_same_run(runs[0], runs[2])
 
 
+@pytest.mark.thorough
 def test_the_networks_shapes_come_from_the_neighbour_on_any_number_of_ranks(tiny, tmp_path):
     trainer = {"devices": 2, "accelerator": "cpu", "precision": "64-true"}
     found = mfg.solve(
@@ -65,6 +68,7 @@ def test_the_networks_shapes_come_from_the_neighbour_on_any_number_of_ranks(tiny
     assert found.metrics["started_from_neighbour"]
 
 
+@pytest.mark.thorough
 def test_a_resume_is_bit_for_bit_and_needs_the_neighbour_no_more(tiny, tmp_path):
     start = shutil.copytree(tiny.folder, tmp_path / "neighbour")
     whole = solve(tmp_path / "whole", mfg.LQ2(volatility=0.6), start=start)
@@ -100,6 +104,7 @@ def test_the_command_refuses_another_dimension_in_one_line(tiny, capsys):
     assert "state_dim 1" in refusal(capsys, "fit", *flags)
 
 
+@pytest.mark.thorough
 def test_a_game_that_needs_other_terms_starts_from_nothing_and_says_so(tmp_path, capsys):
     smooth = solve(tmp_path, Step(height=0.0))
     warm, cold = (solve(tmp_path, Step(), start=start) for start in (smooth, None))
@@ -108,6 +113,7 @@ def test_a_game_that_needs_other_terms_starts_from_nothing_and_says_so(tmp_path,
     assert_same_run(warm.folder, cold.folder)
 
 
+@pytest.mark.thorough
 def test_the_networks_follow_a_jump_that_has_moved(tmp_path):
     first = solve(tmp_path, Step(0.2))
     second = solve(tmp_path, Step(0.3), start=first)

@@ -38,6 +38,7 @@ def stopped(root, game=None, at=7, trainer=None, **options):
     return next(root.glob("*/version_0"))
 
 
+@pytest.mark.quick_cases("fast-32-true", "paper-32-true")
 @pytest.mark.parametrize(
     ("recipe", "precision"),
     [("fast", "32-true"), ("paper", "32-true"), ("fast", "16-mixed"), ("fast", "64-true")],
@@ -73,6 +74,7 @@ def test_a_game_that_no_command_can_name_is_resumed_from_python(tmp_path, capsys
     )
 
 
+@pytest.mark.thorough
 def test_max_time_ends_a_fit_early_and_counts_afresh_at_a_resume(tmp_path):
     limit = {"max_time": {"seconds": 600}}
 
@@ -88,6 +90,7 @@ def test_max_time_ends_a_fit_early_and_counts_afresh_at_a_resume(tmp_path):
     assert_same_run(early.folder, solve(tmp_path, max_steps=40).folder)
 
 
+@pytest.mark.quick_cases("1")
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_fit_killed_ten_times_ends_as_the_uninterrupted_one(ranks, tmp_path):
     steps, chance, folder = 120, random.Random(ranks), tmp_path / "killed" / "LQ2" / "version_0"
@@ -133,6 +136,7 @@ class Saves(Callback):
             self.seen.add(contents(self.folder)["global_step"])
 
 
+@pytest.mark.thorough
 def test_checkpoints_come_every_tenth_of_a_run_and_by_the_clock(tmp_path, monkeypatch):
     by_count, by_clock = (Saves(tmp_path / "LQ2" / f"version_{n}") for n in (0, 1))
     solve(tmp_path, max_steps=35, trainer={"callbacks": [by_count]})

@@ -69,6 +69,7 @@ def is_scored(solution):
     return None not in solution.metrics.values() and "control_error_estimate" in solution.metrics
 
 
+@pytest.mark.quick_cases("planner", "common")
 @ALL
 def test_a_loaded_run_answers_as_the_solved_one(kind, whole):
     loaded = mfg.load(whole(kind).folder, KINDS[kind][0]())
@@ -80,6 +81,7 @@ def test_with_common_noise_the_planner_learns_another_control(whole):
     assert not torch.allclose(fields(whole("both"))[1], fields(whole("common"))[1], atol=0.02)
 
 
+@pytest.mark.quick_cases("both")
 @ALL
 def test_a_resume_is_exact(kind, whole, tmp_path):
     resumed = small(tmp_path, KINDS[kind][0](), max_steps=LENGTH, ckpt_path=stopped(tmp_path, kind))
@@ -87,6 +89,7 @@ def test_a_resume_is_exact(kind, whole, tmp_path):
     assert resumed.metrics["cost"] == whole(kind).metrics["cost"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["planner", slowly("common"), "both", slowly("steady")])
 def test_two_ranks_resume_exactly_and_one_can_go_on_from_them(kind, whole, tmp_path):
     both = run(tmp_path / "whole", kind, trainer=TWO)
@@ -102,6 +105,7 @@ def test_two_ranks_resume_exactly_and_one_can_go_on_from_them(kind, whole, tmp_p
     assert is_scored(alone) and alone.mean(0.5)[0].item() == pytest.approx(both.mean(0.5)[0].item(), rel=0.2)
 
 
+@pytest.mark.thorough
 def test_two_ranks_go_on_from_one_into_files_of_their_own(whole, tmp_path, monkeypatch):
     monkeypatch.setattr(shards, "LARGEST_GATHER", 0)
     shutil.copy(last(whole("common").folder), tmp_path / "one.ckpt")
@@ -110,6 +114,7 @@ def test_two_ranks_go_on_from_one_into_files_of_their_own(whole, tmp_path, monke
     assert answers(mfg.load(solution.folder, Herd(0.4))) == answers(solution)
 
 
+@pytest.mark.quick_cases("16-mixed-both")
 @pytest.mark.parametrize(
     ("precision", "kind"),
     [
@@ -133,6 +138,7 @@ def test_a_stock_trainer_makes_the_same_run(whole, tmp_path):
     assert answers(again.solution()) == answers(whole("both"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["systemic_risk_common", slowly("portfolios"), slowly("krusell_smith")])
 def test_the_commands_fit_validate_and_report(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -160,6 +166,7 @@ def test_the_features_shape_the_networks_and_stay_at_a_resume(whole, tmp_path):
         run(tmp_path, "common", ckpt_path=bare.folder, crowd_features=8)
 
 
+@pytest.mark.thorough
 def test_a_neighbour_serves_only_where_both_games_have_common_noise(whole, tmp_path):
     options = {"max_steps": 1, "start": whole("common").folder, "model": {"learning_rate": 1e-9}}
     solution = small(tmp_path, Herd(0.42), **options)
@@ -170,6 +177,7 @@ def test_a_neighbour_serves_only_where_both_games_have_common_noise(whole, tmp_p
             small(tmp_path, game, start=whole(start))
 
 
+@pytest.mark.thorough
 def test_a_sweep_starts_anew_where_the_game_gains_common_noise(tmp_path, monkeypatch):
     monkeypatch.setattr("lightning_mfg.runs.sweep._USEFUL", math.inf)
     sizes = {"model": {"time_steps": 4, "width": 8}, "data": SMALL, "trainer": {"limit_val_batches": 0}}

@@ -49,6 +49,7 @@ class Keep(Callback):
         torch.save(module.state_dict(), self.folder / f"{trainer.global_rank}.pt")
 
 
+@pytest.mark.quick_cases("fast")
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
 def test_two_ranks_take_the_same_step_as_one(recipe, tmp_path):
     game, sizes = mfg.TargetTracking(), {key: x for key, x in (MODEL | DATA).items() if key != "report"}
@@ -87,6 +88,7 @@ def test_two_ranks_take_the_same_step_as_one(recipe, tmp_path):
         assert not any(torch.equal(x, y) for x, y in zip(one, before, strict=True))
 
 
+@pytest.mark.quick_cases("fast-game3")
 @pytest.mark.parametrize(
     ("recipe", "game"),
     [
@@ -105,6 +107,7 @@ def test_after_a_fit_the_ranks_share_their_weights_and_not_their_particles(recip
     assert [event.step for event in events(solution.folder).Scalars("val/cost")] == [10, 20, 30, 40, 44]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("precision", ["32-true", "64-true", "16-mixed"])
 def test_the_least_squares_at_the_end_leave_the_ranks_with_the_same_weights(precision, tmp_path):
     trainer = {"devices": 2, "precision": precision, "callbacks": [Keep(tmp_path)]}
@@ -120,6 +123,7 @@ def test_scores_reduce_over_the_ranks(tmp_path):
         assert two.metrics[key] == pytest.approx(one.metrics[key], rel=1e-5)
 
 
+@pytest.mark.quick_cases("paper")
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
 def test_a_run_resumes_on_other_numbers_of_ranks_up_to_eight(recipe, tmp_path):
     folder = None
@@ -163,6 +167,7 @@ def test_a_signal_to_one_rank_stops_and_saves_all(tmp_path):
     assert_same_run(solve(tmp_path, ckpt_path=folder, **options).folder, solve(tmp_path, **options).folder)
 
 
+@pytest.mark.thorough
 def test_ctrl_c_saves_on_all_ranks_and_prints_the_command_that_resumes(tmp_path):
     # After the first iteration the ranks always look for a signal. Later they do so by the clock.
     with started(tmp_path, *FIT, *TWO, "--trainer.max_steps", 10**6, *gate_after(1)) as process:
@@ -183,6 +188,7 @@ def test_ctrl_c_saves_on_all_ranks_and_prints_the_command_that_resumes(tmp_path)
     assert mfg.load(tmp_path / "logs/LQ2/version_0").metrics["iterations"] == 11
 
 
+@pytest.mark.quick_cases("1")
 @pytest.mark.parametrize("victim", [0, 1])
 def test_when_one_rank_dies_the_other_exits(victim, tmp_path):
     with started(tmp_path, *FIT, *TWO, "--trainer.max_steps", 10**6, *gate_after(3)) as process:
@@ -192,6 +198,7 @@ def test_when_one_rank_dies_the_other_exits(victim, tmp_path):
     assert process.returncode != 0 and "Traceback" not in text, text
 
 
+@pytest.mark.thorough
 def test_a_fit_runs_on_two_torchrun_nodes(tmp_path):
     def node(rank):
         launcher = ["-m", "torch.distributed.run", "--nnodes", 2, "--node_rank", rank, "--nproc_per_node", 1]
@@ -207,6 +214,7 @@ def test_a_fit_runs_on_two_torchrun_nodes(tmp_path):
     assert_same_run(tmp_path / "logs/LQ2/version_0", solve(tmp_path, trainer={"devices": 2}).folder)
 
 
+@pytest.mark.thorough
 def test_a_fit_runs_in_the_environment_that_srun_gives_two_nodes(tmp_path):
     job = {"SLURM_NTASKS": "2", "SLURM_NNODES": "2", "SLURM_NTASKS_PER_NODE": "1", "SLURM_LOCALID": "0"}
     job |= {"SLURM_JOB_NAME": "fit", "SLURM_JOB_ID": "1", "SLURM_NODELIST": "127.0.0.1"}

@@ -44,6 +44,7 @@ def job(tmp_path, monkeypatch):
     return enter
 
 
+@pytest.mark.quick_cases("batch", "batch, two devices")
 @pytest.mark.parametrize(
     ("variables", "flags", "ranks"),
     [
@@ -71,6 +72,7 @@ def test_one_gpu_for_each_task_gets_one_message_whatever_the_flags(flags, job, m
     assert "--gpus-per-node=8, in place of --gpus-per-task" in line and "--trainer.devices" not in line
 
 
+@pytest.mark.thorough
 def test_a_requeued_job_on_two_tasks_goes_on_by_itself(tmp_path):
     variables = BATCH | fake_scontrol(tmp_path) | {"SLURM_NTASKS": "2", "SLURM_STEP_ID": "0"}
     del variables["SLURM_NTASKS_PER_NODE"]  # As with `--ntasks=2`.
@@ -96,6 +98,7 @@ def test_a_requeued_job_on_two_tasks_goes_on_by_itself(tmp_path):
     )
 
 
+@pytest.mark.thorough
 def test_each_solve_of_a_requeued_script_finds_its_own_run_and_no_other_job_does(job, tmp_path):
     def script(*callbacks):
         return solve(tmp_path, seed=1), solve(tmp_path, seed=2, trainer={"callbacks": list(callbacks)})

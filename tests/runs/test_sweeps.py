@@ -64,6 +64,7 @@ def test_the_plots_axes_have_ticks_that_can_be_read(values, estimates):
         assert labels and all(label and "$" not in label for label in labels)
 
 
+@pytest.mark.thorough
 def test_a_stopped_sweep_goes_on_from_its_runs_to_the_same_results(whole, tmp_path):
     stop, begun = signal_at(3), []
     stop.action = lambda trainer, act=stop.action: (
@@ -80,6 +81,7 @@ def test_a_stopped_sweep_goes_on_from_its_runs_to_the_same_results(whole, tmp_pa
         assert_same_run(one.folder, other.folder)
 
 
+@pytest.mark.thorough
 def test_runs_of_an_edited_game_or_of_other_settings_are_not_taken_over(tmp_path, monkeypatch):
     def folder(**options):
         return sweep(tmp_path, Walk, [1.0], **options).solutions[0].folder
@@ -90,6 +92,7 @@ def test_runs_of_an_edited_game_or_of_other_settings_are_not_taken_over(tmp_path
     assert folder() != first
 
 
+@pytest.mark.thorough
 def test_a_failed_run_has_its_error_in_the_table_and_does_not_end_the_sweep(tmp_path):
     found = sweep(tmp_path, lambda pull: Walk(1 / pull), [1.0, 0.0, float("nan"), 1.1])
     assert [x is None for x in found.solutions] == [False, True, True, False]
@@ -100,6 +103,7 @@ def test_a_failed_run_has_its_error_in_the_table_and_does_not_end_the_sweep(tmp_
     assert found.solutions[3].metrics["started_from_neighbour"] and found.plot().axes
 
 
+@pytest.mark.thorough
 def test_values_may_change_the_dimension_or_be_no_numbers(tmp_path):
     assert [x.game.state_dim for x in sweep(tmp_path, mfg.LQ2, [1, 2]).solutions] == [1, 2]
     doors = sweep(tmp_path, lambda door: Walk(door=door), [(1.0, 0.0), (1.0, 0.1)])
@@ -123,6 +127,7 @@ def test_bad_arguments_are_refused(options, words, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.thorough
 def test_the_command_sweeps_the_flag_that_has_several_values(whole, tmp_path, capsys):
     flags = ["--model.game", "LQ2", *TINY, "--trainer.max_steps", 6, "--trainer.default_root_dir", tmp_path]
     assert cli("sweep", "--model.game.volatility", *SIGMAS, *flags) == 0

@@ -43,6 +43,7 @@ def test_max_steps_alone_is_exact_and_has_no_rounds(tmp_path, short_rounds):
     assert metrics["iterations"] == 37 and not {"tolerance", "tolerance_met", "capped"} & set(metrics)
 
 
+@pytest.mark.quick_cases("1")
 @pytest.mark.parametrize("devices", [1, 2])
 def test_a_resume_is_bit_for_bit_in_any_round_and_as_the_buffer_grows(
     devices, tmp_path, short_rounds, monkeypatch
@@ -67,6 +68,7 @@ def test_a_resume_is_bit_for_bit_in_any_round_and_as_the_buffer_grows(
     assert all(parts.metrics[check.key] == whole.metrics[check.key] for check in CHECKS)
 
 
+@pytest.mark.thorough
 def test_a_finished_run_goes_on_to_a_tolerance_only_if_it_misses_it(tmp_path):
     first = mfg.solve(mfg.LQ1(), max_steps=100, log_dir=tmp_path, **QUIET)
     worst = max(first.metrics[check.key] for check in CHECKS)
@@ -77,6 +79,7 @@ def test_a_finished_run_goes_on_to_a_tolerance_only_if_it_misses_it(tmp_path):
     assert same["iterations"] == 100 < more["iterations"] and same["tolerance_met"] and more["tolerance_met"]
 
 
+@pytest.mark.thorough
 def test_the_command_shows_the_estimate_and_its_config_repeats_the_run(tmp_path, capsys, short_rounds):
     flags = ["--model.tolerance", "1e-4", "--trainer.max_steps", 50, "--trainer.default_root_dir", tmp_path]
     assert cli("fit", "--model.game", "LQ2", *TINY, *flags) == 0
@@ -99,6 +102,7 @@ def test_a_bad_tolerance_is_refused_in_one_line(tolerance, capsys):
     )
 
 
+@pytest.mark.thorough
 def test_a_stock_trainer_takes_the_rounds_that_solve_does(tmp_path, short_rounds):
     ours = solve(tmp_path, tolerance=1e-4, max_steps=50)
     L.seed_everything(0, verbose=False)

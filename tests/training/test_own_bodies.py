@@ -34,6 +34,7 @@ class Convolution(nn.Module):
         return (self.kernel(x[:, None]).tanh() * self.frozen).mean((1, 2))
 
 
+@pytest.mark.quick_cases("fast-32-true")
 @pytest.mark.parametrize(
     ("recipe", "precision"), [("fast", "32-true"), ("fast", "16-mixed"), ("paper", "64-true")]
 )
@@ -112,6 +113,7 @@ def test_a_checkpoint_asks_for_the_bodies_that_it_was_trained_with(tmp_path):
             mfg.load(folder, **bodies)
 
 
+@pytest.mark.thorough
 def test_a_body_is_named_by_its_class_on_the_command_line(tmp_path, capsys):
     body = ["--model.value_body", f"{__name__}.Convolution"]
     words = ["--model.game", "LQ2", *TINY, "--trainer.max_steps", 4, "--trainer.default_root_dir", tmp_path]

@@ -69,6 +69,7 @@ def switches():
     return general, torch.backends.cuda.matmul.fp32_precision, torch.backends.mkldnn.matmul.fp32_precision
 
 
+@pytest.mark.quick_cases("<lambda>0-solve", "<lambda>0-<lambda>")
 @pytest.mark.parametrize("run", [solve, lambda root, game: fit(root, mfg.Scores(), game=game, max_steps=3)])
 @pytest.mark.parametrize(
     "switch_on",

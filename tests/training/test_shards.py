@@ -45,6 +45,7 @@ def listing(folder):
     return sorted(path.name.partition(".shards-")[0] + "/" * path.is_dir() for path in folder.iterdir())
 
 
+@pytest.mark.quick_cases("fast")
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
 def test_a_run_in_shards_resumes_to_the_run_in_one_file(recipe, tmp_path):
     options, notes, folder = (
@@ -78,6 +79,7 @@ def test_model_checkpoints_files_have_their_shards_and_lose_them_with_the_file(r
         assert mfg.load(theirs / "epoch=0-step=9.ckpt", Walk()).metrics["iterations"] == 9
 
 
+@pytest.mark.quick_cases("1-12", "1-10")
 @pytest.mark.parametrize(("ranks", "steps"), [(1, 12), (3, 12), (1, 10)])
 def test_shards_are_dealt_to_other_ranks_and_their_run_may_then_be_deleted(ranks, steps, run, tmp_path):
     copy = shutil.copytree(run, tmp_path / "moved" / "Walk" / "version_0")

@@ -18,6 +18,7 @@ from stock import fit, parts, trainer_in
 """
 
 
+@pytest.mark.thorough
 def test_ddp_takes_the_steps_of_solve_and_resumes_bit_for_bit(tmp_path):
     script(
         tmp_path,
@@ -36,6 +37,7 @@ torch.save(answers(trainer.lightning_module.solution()), f"answers_{trainer.glob
     assert [torch.load(tmp_path / f"answers_{rank}.pt") for rank in (0, 1)] == [answers(solved)] * 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("strategy", ["ddp_spawn", "ddp_notebook"])
 def test_the_solution_returns_to_the_process_that_launched_the_ranks(strategy, tmp_path):
     script(
@@ -53,6 +55,7 @@ if __name__ == "__main__":
     )
 
 
+@pytest.mark.thorough
 def test_ranks_that_differ_are_refused_before_they_train(tmp_path):
     printed = script(
         tmp_path,
@@ -82,6 +85,7 @@ for change in (*games, {"model": {"width": 8 + rank}}, {"max_steps": 5 + rank}):
         assert cause in printed
 
 
+@pytest.mark.thorough
 def test_slurms_requeue_saves_a_whole_iteration_and_the_job_goes_on_from_it(tmp_path):
     job = {"SLURM_NTASKS": "1", "SLURM_JOB_ID": "77", "SLURM_JOB_NAME": "fit"} | fake_scontrol(tmp_path)
     text = """

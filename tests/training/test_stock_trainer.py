@@ -270,6 +270,7 @@ def test_a_verdict_does_not_outlive_its_weights_or_its_game(tmp_path):
     assert "converged" not in mfg.load(tmp_path / "again.ckpt", edited).metrics
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("order", [1, -1])
 def test_averaged_weights_never_get_the_scores_of_the_raw_ones(order, tmp_path):
     averaging = WeightAveraging(avg_fn=torch.optim.swa_utils.get_ema_avg_fn(0.9))
