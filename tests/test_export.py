@@ -12,7 +12,6 @@ from sampler import KINDS, SMALL, arguments, sample, solution_of
 import lightning_mfg as mfg
 
 NAMES = ("t", "z", "crowd")
-QUICK = {".pt2": ("double", "common"), ".onnx": ("plain", "constrained")}
 
 
 def opened(file):
@@ -24,14 +23,9 @@ def opened(file):
     )
 
 
-@pytest.mark.parametrize(
-    ("kind", "suffix"),
-    [
-        pytest.param(kind, suffix, marks=[] if kind in quick else [pytest.mark.thorough])
-        for suffix, quick in QUICK.items()
-        for kind in KINDS
-    ],
-)
+@pytest.mark.quick_cases("double-.pt2", "common-.pt2", "plain-.onnx", "constrained-.onnx")
+@pytest.mark.parametrize("suffix", [".pt2", ".onnx"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_the_file_gives_the_solutions_control_for_any_number_of_rows(kind, suffix, tmp_path):
     solution = sample(kind)
     control = opened(solution.export(tmp_path / f"control{suffix}"))

@@ -20,14 +20,6 @@ from lightning_mfg.problem.game import arguments_of, options_of
 from lightning_mfg.problem.placed import PlacedGame
 
 KINDS = pytest.mark.parametrize("kind", DATACLASSES + MODULES)
-# One of each sort in the quick tests, since a run from start to end takes seconds.
-IN_RUNS = pytest.mark.parametrize(
-    "kind",
-    [
-        pytest.param(kind, marks=() if kind in (Slots, ModuleFirst) else pytest.mark.thorough)
-        for kind in DATACLASSES + MODULES
-    ],
-)
 ARGUMENTS = {"pull": 3.0, "sigma": [0.25, 0.5], "horizon": 2.0}
 
 
@@ -51,7 +43,7 @@ def test_a_copy_has_its_arguments_its_options_and_its_attributes(kind, duplicate
 
 
 @pytest.mark.thorough
-@IN_RUNS
+@KINDS
 def test_a_run_from_the_command_line_is_recorded_opened_and_resumed(kind, tmp_path):
     name = f"written.{kind.__name__}"
     flags = "--trainer.default_root_dir", tmp_path, "--trainer.limit_val_batches", 0, "--trainer.max_steps"
@@ -86,7 +78,8 @@ def test_the_config_of_a_run_repeats_it(kind, tmp_path):
 
 
 @pytest.mark.filterwarnings("error:.*nn.Module.*")
-@IN_RUNS
+@pytest.mark.quick_cases("Slots", "ModuleFirst")
+@KINDS
 def test_under_a_stock_trainer_the_game_is_left_as_it_was_and_out_of_the_checkpoint(kind, tmp_path):
     game = kind(pull=3.0)
     trainer = stock.fit(tmp_path, game=game, max_steps=2, precision="64-true")
