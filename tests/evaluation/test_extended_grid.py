@@ -13,7 +13,8 @@ from extended_games import GAMES
 import lightning_mfg as mfg
 from lightning_mfg.problem.errors import InputError
 
-WIDE = {"ErgodicTorus", "GaussianLog2", "ExitBox", "SteadyLQ", "ErgodicLQ"}
+# The grid refuses these, which have more than one continuous component.
+WIDE = {"ErgodicTorus", "GaussianLog2", "ExitBox", "SteadyLQ", "ErgodicLQ", "Hills", "Generations"}
 QUICK = {
     "ErgodicRing": 129,
     "ErgodicWalls": 129,

@@ -38,7 +38,10 @@ def test_the_reference_is_the_cost_of_its_control(build):
     control, crowd, paths = equilibrium(game, reference)
 
     def value(t, z):
-        return reference.value(min(t.item(), game.horizon), z).float()
+        # The rows come in runs of one time each, and these references take one time.
+        times, counts = t.flatten().unique_consecutive(return_counts=True)
+        runs = zip(times.tolist(), z.split(counts.tolist()), strict=True)
+        return torch.cat([reference.value(min(time, game.horizon), rows).float() for time, rows in runs])
 
     costs = quiet_costs(PlacedGame(game), control, crowd, value, paths[0], 100)
     assert costs.mean() == pytest.approx(reference.value(0.0, paths[0]).mean().item(), rel=0.05)
