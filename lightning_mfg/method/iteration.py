@@ -36,7 +36,7 @@ from lightning_mfg.problem.precision import without_tf32
 # A path along the axes would learn the first guess of the crowd, and be very slow to unlearn it.
 _RENEWALS_BEFORE_AXES = 3
 _MEASURE_EVERY = 10
-_CONTROL_LIMIT, _CANDIDATES = 8.0, 32
+_CANDIDATES = 32
 _LAST_BATCHES = 0.05  # For each iteration of a round, the batches that measure the time offset at its end.
 _SHORTEST_SETTLED = 200  # A shorter round, from a neighbour or an earlier round, counts as this long.
 
@@ -129,11 +129,6 @@ class PolicyIteration(Iteration):
 
     def _losses(self, batch: Batch, stage: tuple[str, ...]) -> tuple[dict[str, Tensor], list[Tensor]]:
         return self.objective.losses(batch, stage, self._control_limit, self.settings.done(self.iteration))
-
-    @property
-    def _control_limit(self) -> float | None:
-        """Early in a run the control can push an outlier further out, where it pushes harder still."""
-        return _CONTROL_LIMIT if self._early_weight else None
 
     @torch.no_grad()
     def _aimed(self, noise: Tensor, t: Tensor, z: Tensor, crowd: Crowd) -> Tensor:

@@ -27,7 +27,7 @@ FAULTS = (
     "the value network",
     "a loss",
 )
-_MEASURE_UNTIL = 0.5
+_MEASURE_UNTIL, _CONTROL_LIMIT = 0.5, 8.0
 
 
 class Iteration(ABC):
@@ -107,6 +107,16 @@ class Iteration(ABC):
         """Falls from 1 to 0 over the part of a round in which the scales are still being measured."""
         measuring = self.measures_scales and not self.settings.refines
         return measuring * max(0, 1 - self.settings.done(self.iteration) / _MEASURE_UNTIL)
+
+    @property
+    def _control_limit(self) -> float | None:
+        """Early in a run the control can push an outlier further out, where it pushes harder still.
+
+        An extended game has a fence for that. But no fence holds a control of the noise, which runs off for
+        as long as the value's curvature has the wrong sign.
+        """
+        chart = self.networks.chart
+        return _CONTROL_LIMIT if self._early_weight and (not chart or chart.traits.steers_noise) else None
 
     @torch.no_grad()
     def _watch(self, tensors: list[Tensor]) -> None:

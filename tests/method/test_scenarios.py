@@ -148,3 +148,23 @@ def test_a_crowd_that_an_early_control_would_ruin_waits():
     for iteration in range(10):
         method.buffer.refresh(None, None, None, None, iteration)
     assert (method.buffer.z[..., 0].mean(1) > 0).all()
+
+
+class Enough(Exception):
+    pass
+
+
+@pytest.mark.quick_cases("0")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_control_of_the_noise_does_not_run_off_before_the_curvature_is_learnt(seed):
+    game = mfg.Portfolios()
+    method, z = started(game, seed=seed), game.sample_initial(4096)
+    largest = game.reference().control(0, z, z).max()
+
+    def after(iteration):
+        assert method.buffer.crowd().controls().abs().max() < 5 * largest
+        if iteration == 60:
+            raise Enough
+
+    with pytest.raises(Enough):
+        train(method, after)

@@ -1,6 +1,7 @@
 """An extended game's residual, f + ∂ₜv + 𝓛v − ρv, from a mirrored step, the jumps and the discount."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, cast
 
 import torch
@@ -198,9 +199,9 @@ class Generator:
         near, far = (self.residuals(crowd, t, z, u, noise, k).by_noise.mean(0) for k in (1, 2))
         return 2 * near - far
 
-    def control_in(self, crowd: Crowd) -> Control:
+    def control_in(self, crowd: Crowd, limit: float | None = None) -> Control:
         """The networks' control. It knows nothing of constraining walls."""
-        return self.networks.control
+        return partial(self.networks.control, limit=limit)
 
     def _ending(self, z: Tensor, crowd: Crowd) -> Tensor:
         """The terminal cost, where the value is built on it."""

@@ -65,7 +65,7 @@ class ExtendedIteration(Iteration):
 
     def control(self, t: Tensor, z: Tensor) -> Tensor:
         """It knows nothing of constraining walls, which depend on the crowd."""
-        return self.networks.control(t, z)
+        return self.networks.control(t, z, self._control_limit)
 
     @torch.no_grad()
     def end_iteration(self, batch: Batch) -> None:
@@ -84,4 +84,5 @@ class ExtendedIteration(Iteration):
 
     def _losses(self, batch: Batch, stage: tuple[str, ...]) -> tuple[dict[str, Tensor], list[Tensor]]:
         assert isinstance(batch, WalledBatch)
-        return self.objective.losses(batch, stage, self.settings.ease(self.iteration, self.buffer.stationary))
+        ease = self.settings.ease(self.iteration, self.buffer.stationary)
+        return self.objective.losses(batch, stage, ease, self._control_limit)

@@ -53,7 +53,7 @@ class ExtendedObjective:
         return Generator(self.game, self.networks, batch.crowd, self.buffer.settings.residual_step)
 
     def losses(
-        self, batch: WalledBatch, stage: tuple[str, ...], ease: float
+        self, batch: WalledBatch, stage: tuple[str, ...], ease: float, limit: float | None = None
     ) -> tuple[dict[str, Tensor], list[Tensor]]:
         """The losses, and the quantities of `FAULTS` that they were made from.
 
@@ -72,7 +72,7 @@ class ExtendedObjective:
         )
         z = tracked(batch.z, sloped)
         # The slopes are those along the feedback, which steadies the paths.
-        free = generator.control_in(crowd)(t, z)
+        free = generator.control_in(crowd, limit)(t, z)
         with full_precision(t.device):
             wall = (
                 project(game, crowd, t, batch.z, free, networks.units()) if game.space.constraining else None

@@ -61,8 +61,13 @@ class ScenarioIteration(Iteration):
         super().__init__(networks, buffer, None)
         assert networks.chart is not None and networks.chart.summary is not None
         self.chart, self.summary = networks.chart, networks.chart.summary
-        self.objective, policy = ScenarioObjective(networks, buffer), fixed or policy_of(networks)
-        buffer.society = lambda: Society(buffer.game, policy, networks.units(), buffer.settings.partners)
+        self.objective = ScenarioObjective(networks, buffer)
+
+        def society() -> Society:
+            policy = fixed or policy_of(networks, self._control_limit)
+            return Society(buffer.game, policy, networks.units(), buffer.settings.partners)
+
+        buffer.society = society
 
     def start(self, neighbour: Mapping[str, Tensor] | None = None) -> None:
         start(self.networks, self.buffer)
@@ -112,7 +117,8 @@ class ScenarioIteration(Iteration):
 
     def _losses(self, batch: Batch, stage: tuple[str, ...]) -> tuple[dict[str, Tensor], list[Tensor]]:
         assert isinstance(batch, ScenarioBatch)
-        return self.objective.losses(batch, stage, self.settings.ease(self.iteration, self.buffer.stationary))
+        ease = self.settings.ease(self.iteration, self.buffer.stationary)
+        return self.objective.losses(batch, stage, ease, self._control_limit)
 
     def _nearer_the_end(self, t: Tensor, z: Tensor, crowd: Worlds) -> Tensor:
         """A terminal cost that dwarfs the value fades in a short time, which few scenarios are in."""

@@ -118,8 +118,8 @@ class Worlds(WeightedCrowd):
         return blocks(len(self.t), len(t), t.device)[None], t.new_ones(1, len(t))
 
 
-def policy_of(networks: Networks) -> Policy:
-    return lambda t, z, crowd: networks.control(t, z, seen=crowd.seen(networks, len(z)))
+def policy_of(networks: Networks, limit: float | None = None) -> Policy:
+    return lambda t, z, crowd: networks.control(t, z, limit, seen=crowd.seen(networks, len(z)))
 
 
 def evenly(agents: Agents, count: int) -> Tensor:
