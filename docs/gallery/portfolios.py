@@ -42,7 +42,7 @@ import torch
 import lightning_mfg as mfg
 
 game = mfg.Portfolios()
-solution = mfg.solve(game, tolerance=0.02)
+solution = mfg.solve(game)
 exact = game.reference()
 
 # Compare the two at ten times in each of six scenarios of 2,000 investors.

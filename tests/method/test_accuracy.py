@@ -47,8 +47,7 @@ def test_the_default_solves_each_kind_of_game(name, solve):
 CONTROL_ERRORS = [
     *[("Assets", 2e-2), ("Assets5000", 2e-2), ("Wells", 5e-2), ("Vehicles", 3e-2)],
     *[("ManyGoals", 5e-2), ("SkewedWells", 5e-2), ("Deadline", 5e-2), ("CrowdMotion", 2.5e-2)],
-    *[("SkewedValleys", 5e-2), ("Quota", 5e-2)],
-    pytest.param("Lifts", 3e-2, marks=pytest.mark.xfail(raises=AssertionError, reason="It ends 4.4% off.")),
+    *[("SkewedValleys", 5e-2), ("Quota", 5e-2), ("Lifts", 3e-2)],
 ]
 
 

@@ -426,9 +426,8 @@ def test_a_stock_trainer_reaches_the_accuracy_of_solve(ranks, tmp_path):
         """,
     )
     metrics = mfg.load(next(tmp_path.glob("lightning_logs/*/checkpoints/*.ckpt"))).metrics
-    solved = mfg.solve(
-        mfg.LQ2(), log_dir=tmp_path, model={"report": False}, trainer={"accelerator": "cpu", "devices": ranks}
-    )
+    trainer = {"accelerator": "cpu", "devices": ranks}
+    solved = mfg.solve(mfg.LQ2(), max_steps=1600, log_dir=tmp_path, model={"report": False}, trainer=trainer)
     print(ranks, metrics["re1"], solved.metrics["re1"])
     assert metrics["converged"] and metrics["re1"] <= PUBLISHED["lq2"].means["re1"] / 10, printed
     assert metrics["re1"] == pytest.approx(solved.metrics["re1"], rel=1e-6)
