@@ -64,7 +64,7 @@ def test_the_mixing_time_is_that_of_the_feedback():
 def test_a_switch_in_time_draws_starts_to_it_but_no_weight():
     solved = copy.copy(short_run("Switching"))
     solved.networks = copy.deepcopy(solved.networks)
-    solved.networks.control = lambda t, z: (t > 0.7).float().expand(len(z), 2)
+    solved.networks.control = lambda t, z, limit=None: (t > 0.7).float().expand(len(z), 2)
     probes = Probes(solved, solved.networks.units(), 2000)
     near = (probes.t[:, 0] - 0.7).abs() < 0.02  # A fiftieth of the horizon.
     assert near.float().mean() > 0.15 and float(probes.weights[near].sum()) == pytest.approx(0.02, rel=0.2)
