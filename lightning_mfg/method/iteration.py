@@ -107,9 +107,6 @@ class PolicyIteration(Iteration):
             noise = self._aimed(noise, t, z, crowd)
         return Batch(draw, t, z, noise, crowd)
 
-    def control(self, t: Tensor, z: Tensor) -> Tensor:
-        return self.networks.control(t, z, self._control_limit)
-
     @torch.no_grad()
     def end_iteration(self, batch: Batch) -> None:
         """Early in a round, measure the game's units again. At its end, fit what descent has left."""

@@ -54,9 +54,9 @@ class Iteration(ABC):
     def batch_at(self, draw: Draw) -> Batch:
         """Training points at or beside the particles drawn, the noise of their steps, and the crowd."""
 
-    @abstractmethod
     def control(self, t: Tensor, z: Tensor) -> Tensor:
-        """The control that the particles follow."""
+        """The particles' control. It knows nothing of constraining walls, which depend on the crowd."""
+        return self.networks.control(t, z, self._control_limit)
 
     @abstractmethod
     def end_iteration(self, batch: Batch) -> None: ...

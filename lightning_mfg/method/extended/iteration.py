@@ -63,10 +63,6 @@ class ExtendedIteration(Iteration):
         noise = Generator(game, self.networks, crowd, self.settings.residual_step).noise(len(z))
         return WalledBatch(draw, t, z, noise, crowd, which)
 
-    def control(self, t: Tensor, z: Tensor) -> Tensor:
-        """It knows nothing of constraining walls, which depend on the crowd."""
-        return self.networks.control(t, z, self._control_limit)
-
     @torch.no_grad()
     def end_iteration(self, batch: Batch) -> None:
         """Early in a round, measure the game's units again. Now and then, set the value's level."""

@@ -97,10 +97,6 @@ class ScenarioIteration(Iteration):
             generator.prepare()
         return ScenarioBatch(draw, t, z, generator.noise(len(z)), crowd, which, generator)
 
-    def control(self, t: Tensor, z: Tensor) -> Tensor:
-        """In the average crowd. The buffer's agents follow its `society`, in which each sees its own."""
-        return self.networks.control(t, z)
-
     @torch.no_grad()
     def end_iteration(self, batch: Batch) -> None:
         """Early in a round, measure the game's units again. With no horizon, set the value's level."""
