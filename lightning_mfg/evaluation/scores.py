@@ -111,8 +111,8 @@ class _Scorer:
         with own_stream(game.device, 2, self.ranks.rank):
             for z in game.sample_initial(self.ranks.share(_PAPER_PATHS)).split(rows_at_once(game.state_dim)):
                 total = torch.zeros_like(z[:, 0])
-                for step, spent in walk(game, solved.control, solved.crowd, z, self.steps, scheme=euler_step):
-                    total, end = total + spent, step.end
+                for step in walk(game, solved.control, solved.crowd, z, self.steps, scheme=euler_step):
+                    total, end = total + step.cost, step.end
                 cost.update(total + game.terminal_cost(end, solved.crowd))
                 if self.reference is not None:
                     optimum.update(self._exact("value", 0.0, z))

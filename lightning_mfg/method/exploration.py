@@ -25,7 +25,9 @@ def _exploring_rows(n: int, device: torch.device) -> Tensor:
     return torch.arange(n, device=device) % _STAY_EVERY > 0
 
 
-def explore(game: PlacedGame, networks: Networks, crowd: Crowd, t: Tensor, z: Tensor, reach: float) -> Tensor:
+def explore(
+    game: PlacedGame, networks: Networks, crowd: Crowd, t: Tensor, z: Tensor, reach: Tensor | float
+) -> Tensor:
     """The states z, moved at random by up to about `reach` spreads."""
     n, dim = z.shape
     step = game.randn(n, dim)

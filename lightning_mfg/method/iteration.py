@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
+from lightning_mfg.method.batch import Batch
 from lightning_mfg.method.course import FEW_DIMENSIONS
 from lightning_mfg.method.crowd.buffer import Buffer, Draw, ParticleBuffer
 from lightning_mfg.method.crowd.relay_buffer import RelayBuffer
@@ -17,14 +17,17 @@ from lightning_mfg.method.exploration import explore, with_outliers
 from lightning_mfg.method.extended.iteration import ExtendedIteration
 from lightning_mfg.method.networks.time_offset import TimeOffset
 from lightning_mfg.method.networks.trio import Networks
-from lightning_mfg.method.objective import Batch, Objective
+from lightning_mfg.method.objective import Objective
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules
 from lightning_mfg.method.polish import can_polish, polish
 from lightning_mfg.method.ranks import ALONE, Ranks
+from lightning_mfg.method.replay.fusion import Fusion, repays_compiling
+from lightning_mfg.method.replay.replay import Replay
 from lightning_mfg.method.residuals import aimed_noise, sign_noise
 from lightning_mfg.method.scenarios.buffer import ScenarioBuffer
 from lightning_mfg.method.scenarios.iteration import ScenarioIteration
 from lightning_mfg.method.settings import Settings, with_careful_start, with_default_length, without_neighbour
+from lightning_mfg.method.stepper import Stepper
 from lightning_mfg.method.steps import Iteration
 from lightning_mfg.method.survey.neighbour import start_from
 from lightning_mfg.method.survey.remeasure import remeasure
@@ -68,6 +71,8 @@ class PolicyIteration(Iteration):
     ) -> None:
         super().__init__(networks, buffer, fixed_crowd)
         self.objective = Objective(networks, buffer)
+        work = self.settings.max_steps * buffer.batch_size * self.settings.width
+        self.fusion = Fusion(self.game.device) if repays_compiling(self.game.device, work) else None
 
     def start(self, neighbour: Mapping[str, Tensor] | None = None) -> None:
         start(
@@ -82,13 +87,13 @@ class PolicyIteration(Iteration):
             hard = self.networks.layout.bent or self.game.state_dim > FEW_DIMENSIONS
             self.buffer.adopt(with_careful_start(self.settings, longer=hard))
 
-    def batch_at(self, draw: Draw, exploring: bool = True, later: int = 0) -> Batch:
+    def batch_at(self, draw: Draw, exploring: bool = True, later: Tensor | int = 0) -> Batch:
         game, settings = self.game, self.settings
         t, z, n = draw.time_index[:, None].to(game.dtype) * self.buffer.h, draw.z, len(draw.z)
         if settings.residual == "mirrored":
             # Any time near the grid time's will do; those beyond 0 and T are reflected.
             t = (t + (game.rand(n, 1) - 0.5) * self.buffer.h).abs()
-            t, noise = game.horizon - (game.horizon - t).abs(), sign_noise(game, n, self.iteration + later)
+            t, noise = game.horizon - (game.horizon - t).abs(), sign_noise(game, n, self.clock.step + later)
         else:
             noise = game.randn(1, n, game.noise_dim)
         crowd = (self.fixed_crowd or self.buffer.crowd)()
@@ -100,32 +105,38 @@ class PolicyIteration(Iteration):
                 )
             # Wider at first, while the crowd may still go anywhere.
             z = explore(
-                game, self.networks, crowd, t, z, settings.exploration * (1 + 3 * self._early_weight**2)
+                game, self.networks, crowd, t, z, settings.exploration * (1 + 3 * self.clock.early.square())
             )
         # Along the axes of a series, the signs are exact as they are.
         if settings.residual == "mirrored" and game.noise_dim > 2 and layout.bent and not layout.series:
             noise = self._aimed(noise, t, z, crowd)
         return Batch(draw, t, z, noise, crowd)
 
+    def move(self, batch: Batch) -> None:
+        super().move(batch)
+        self.networks.aim_ridges()
+
     @torch.no_grad()
-    def end_iteration(self, batch: Batch) -> None:
+    def _maintain(self) -> None:
         """Early in a round, measure the game's units again. At its end, fit what descent has left."""
-        buffer, iteration = self.buffer, self.iteration
-        done, measure = self.settings.done(iteration), (iteration + 1) % _MEASURE_EVERY == 0
-        if self.networks.time_offset and iteration + 1 == self.settings.max_steps:
+        networks, buffer, iteration = self.networks, self.buffer, self.iteration
+        if networks.time_offset and iteration + 1 == self.settings.max_steps:
             if can_polish(self.objective):
                 polish(self.objective, self.batch_at)
-            self._settle(self.networks.time_offset)
-        if self._early_weight and measure:
-            remeasure(self.networks, buffer, batch.crowd, batch.t, batch.draw.z, batch.z)
-        self.networks.share_factors(batch.t, batch.draw.z, self.ranks, done, measure)
-        axes, scales = self.networks.axes, self.networks.scales
+            self._settle(networks.time_offset)
+        if (iteration + 1) % _MEASURE_EVERY == 0 and (self._early_weight or networks.factors):
+            batch = self.batch_at(buffer.draw())
+            if self._early_weight:
+                remeasure(networks, buffer, batch.crowd, batch.t, batch.draw.z, batch.z)
+            networks.measure_factors(batch.t, batch.draw.z, self.ranks, self.settings.done(iteration))
+        axes = networks.axes
         if axes and self.measures_scales and iteration == _RENEWALS_BEFORE_AXES * self.settings.time_steps:
-            axes.measure(self.game, batch.crowd, batch.t, batch.draw.z, scales, self.ranks)
-        self.iteration = iteration + 1
+            batch = self.batch_at(buffer.draw())
+            axes.measure(self.game, batch.crowd, batch.t, batch.draw.z, networks.scales, self.ranks)
 
     def _losses(self, batch: Batch, stage: tuple[str, ...]) -> tuple[dict[str, Tensor], list[Tensor]]:
-        return self.objective.losses(batch, stage, self._control_limit, self.settings.done(self.iteration))
+        with self.game.fusing(self.fusion if self.objective.alternates else None):
+            return self.objective.losses(batch, stage, self._control_limit, self.clock.done)
 
     @torch.no_grad()
     def _aimed(self, noise: Tensor, t: Tensor, z: Tensor, crowd: Crowd) -> Tensor:
@@ -138,21 +149,25 @@ class PolicyIteration(Iteration):
 
     def _settle(self, offset: TimeOffset) -> None:
         """Give the offset what is left of the mean residual on the crowd's paths, less the step's bias."""
-        times, residuals = [], []
-        length = max(self.settings.length, min(self.settings.effort, _SHORTEST_SETTLED))
-        for later in range(math.ceil(_LAST_BATCHES * length)):
+        later, replay = torch.zeros_like(self.clock.step), Replay(self.game.device)
+
+        def measure() -> dict[str, Tensor]:
             last = self.batch_at(self.buffer.draw(), exploring=False, later=later)
             u = self.control(last.t, last.z)
             near, far = (self.objective.residuals(last, last.z, u, stretch=k)[0].mean(0) for k in (1, 2))
-            times.append(last.t)
-            residuals.append(2 * near - far)
-        offset.absorb(torch.cat(times), torch.cat(residuals), self.ranks)
+            later.add_(1)
+            return {"t": last.t, "residuals": 2 * near - far}
+
+        length = max(self.settings.length, min(self.settings.effort, _SHORTEST_SETTLED))
+        found = [replay(measure).values() for _ in range(math.ceil(_LAST_BATCHES * length))]
+        times, residuals = map(torch.cat, zip(*found, strict=True))
+        offset.absorb(times, residuals, self.ranks)
 
 
-def iterate(method: Iteration, optimizers: dict[str, Optimizer]) -> None:
+def iterate(method: Iteration, optimizers: dict[str, Stepper]) -> None:
     """One iteration of Algorithm 1, without Lightning."""
-    buffer = method.buffer
-    batch = method.batch_at(buffer.draw())
+    method.begin_iteration(optimizers.values())
+    batch = method.batch_at(method.buffer.draw())
     for stage in method.stages:
         losses = method.losses(batch, stage)
         for name in stage:
@@ -161,16 +176,15 @@ def iterate(method: Iteration, optimizers: dict[str, Optimizer]) -> None:
         method.average_gradients(losses)
         for name in stage:
             optimizers[name].step()
-    own_crowd = method.fixed_crowd is None
-    buffer.refresh(batch.draw, batch.noise, method.control, batch.crowd, method.iteration, own_crowd)
-    method.end_iteration(batch)
+    method.move(batch)
+    method.end_iteration(optimizers.values())
 
 
 @without_tf32()
 def train(
     method: Iteration,
     after: Callable[[int], None] = lambda iteration: None,
-    optimizers: dict[str, Optimizer] | None = None,
+    optimizers: dict[str, Stepper] | None = None,
 ) -> None:
     """One round in a bare loop, on a buffer that is filled already."""
     settings = method.settings

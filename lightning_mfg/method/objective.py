@@ -1,11 +1,14 @@
 """From a batch to the three networks' losses."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_mfg.method.crowd.buffer import Draw, ParticleBuffer
+from lightning_mfg.method.alternation import Alternation
+from lightning_mfg.method.batch import Batch
+from lightning_mfg.method.crowd.buffer import ParticleBuffer
 from lightning_mfg.method.exploration import DomainGuard
 from lightning_mfg.method.losses import (
     half_means,
@@ -20,7 +23,6 @@ from lightning_mfg.method.networks.scales import tracked
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.residuals import Coefficients, coefficients, euler_residual, mirrored_residual
 from lightning_mfg.method.settings import Settings
-from lightning_mfg.problem.population import Crowd
 from lightning_mfg.problem.precision import full_precision
 
 # Of what a block of rows has in common. It would disturb the local paths, and their offset takes it up.
@@ -34,17 +36,6 @@ _TERMINAL_WEIGHT, _TERMINAL_HUBER = 10.0, 0.1
 _FIRST_CHARGE, _LAST_CHARGE = 0.3, 0.01
 
 
-@dataclass
-class Batch:
-    """All that is random in one iteration's inner steps. The first half of the rows is one half-batch."""
-
-    draw: Draw
-    t: Tensor
-    z: Tensor
-    noise: Tensor
-    crowd: Crowd
-
-
 def _balance(residuals: Tensor, slopes: Tensor) -> Tensor:
     """From their mean sizes: below 1 where R has fine ripples, whose slopes would hide its broad errors."""
     return (_BALANCE * residuals / slopes.clamp_min(1e-30)).square().clamp_max(1)
@@ -53,10 +44,17 @@ def _balance(residuals: Tensor, slopes: Tensor) -> Tensor:
 class Objective:
     def __init__(self, networks: Networks, buffer: ParticleBuffer) -> None:
         self.networks, self.buffer, self.game = networks, buffer, buffer.game
+        self._alternation = Alternation(networks, buffer.game, buffer.h)
 
     @property
     def settings(self) -> Settings:
         return self.buffer.settings
+
+    @property
+    def alternates(self) -> bool:
+        """Whether the steps are the paper's: one network at a time, on the particles' own transitions."""
+        settings, sloped = self.settings, self.networks.layout.sloped and self.settings.slope_weight > 0
+        return settings.residual == "euler" and not (settings.joint_step or settings.exploration or sloped)
 
     @property
     def _local(self) -> bool:
@@ -70,7 +68,7 @@ class Objective:
         return local and sloped and (layout.series or not layout.bent) and not layout.rough
 
     def losses(
-        self, batch: Batch, stage: tuple[str, ...], limit: float | None, done: float
+        self, batch: Batch, stage: tuple[str, ...], limit: Tensor | None, done: Tensor
     ) -> tuple[dict[str, Tensor], list[Tensor]]:
         """The losses, and the quantities that they were made from. `done` is the share of the round."""
         settings, networks, layout = self.settings, self.networks, self.networks.layout
@@ -79,12 +77,18 @@ class Objective:
         z = tracked(batch.z, sloped)
         # Moving the two noises' end points apart tells their slopes apart, in the same backward pass.
         apart = torch.zeros_like(z).requires_grad_() if sloped and independent else None
-        # The best control's own slope in z does not move the residual. That of a first feedback does.
-        with torch.set_grad_enabled("control" in stage or sloped):
-            u = networks.control(batch.t, z if layout.steered else batch.z, limit)
-        with torch.set_grad_enabled(stage != ("test",)), differentiated_twice(sloped):
-            residuals, watched = self.residuals(batch, z, u, apart)
-            residuals = residuals * self.weights(batch.t)
+        fuse: Callable[..., Any] = self.game.fusion or (lambda function: function)
+        if self.alternates:
+            residuals, watched = self._alternation.residuals(batch, stage[0], limit, fuse)
+            residuals = self._completed(batch, residuals)
+            watched = [self.buffer.means, *watched, residuals]
+        else:
+            # The best control's own slope in z does not move the residual. That of a first feedback does.
+            with torch.set_grad_enabled("control" in stage or sloped):
+                u = networks.control(batch.t, z if layout.steered else batch.z, limit)
+            with torch.set_grad_enabled(stage != ("test",)), differentiated_twice(sloped):
+                residuals, watched = self.residuals(batch, z, u, apart)
+        residuals = residuals * self.weights(batch.t)
         losses = {"control": residuals.mean()}
         if stage == ("control",):
             return losses, watched
@@ -93,7 +97,9 @@ class Objective:
         cleared = residuals if clearance is None else residuals * clearance.sqrt()
         within = within_blocks(cleared, _LOCAL_COMMON_WEIGHT if local else _COMMON_WEIGHT)
         tested = (within if networks.time_offset else residuals).mean(0)
-        halves, ranks, sizes = half_means(networks.test(batch.t, batch.z), tested), self.buffer.ranks, []
+        tests = batch.until_step("test", lambda: fuse(networks.test)(batch.t, batch.z))
+        halves = fuse(half_means)(tests if "test" in stage else tests.detach(), tested)
+        ranks, sizes = self.buffer.ranks, []
         if sloped:
             slopes, push = self._slopes(residuals, z, u, apart)
             slopes = slopes if clearance is None else slopes * clearance[:, None]
@@ -138,12 +144,16 @@ class Objective:
             residuals = mirrored_residual(value, batch.t, z, at, stretch * settings.residual_step * buffer.h)
         else:
             residuals = euler_residual(value, batch.t, z, at, buffer.h)
-        if networks.time_offset:
-            residuals = residuals - networks.time_offset.rate(batch.t)
-        if settings.residual == "euler":
-            residuals = torch.where(batch.draw.time_index < buffer.steps, residuals, 0)
-        residuals = guard.keep(residuals)
+        residuals = guard.keep(self._completed(batch, residuals))
         return residuals, [buffer.means, u, *at, terminal_costs[0], residuals]
+
+    def _completed(self, batch: Batch, residuals: Tensor) -> Tensor:
+        """With the time offset's part, and without the rows at T, which take no Euler step."""
+        if offset := self.networks.time_offset:
+            residuals = residuals - offset.rate(batch.t)
+        if self.settings.residual == "euler":
+            residuals = torch.where(batch.draw.time_index < self.buffer.steps, residuals, 0)
+        return residuals
 
     def weights(self, t: Tensor) -> Tensor | float:
         """What brings the residuals of all times to a size near 1."""
@@ -176,7 +186,7 @@ class Objective:
         slopes = torch.stack([slope + noise[0], slope - noise[0]]) if noise else slope[None]
         return slopes * (scales.state * (scales.value / frame.slope)), push.detach()
 
-    def _charged(self, push: Tensor, u: Tensor, done: float) -> Tensor:
+    def _charged(self, push: Tensor, u: Tensor, done: Tensor) -> Tensor:
         """The control's gradient with a small, falling cost of moving, without which u would wander."""
         scales = self.networks.scales
         share = _FIRST_CHARGE * (_LAST_CHARGE / _FIRST_CHARGE) ** done

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torch.optim import Optimizer, RMSprop
 from torch.optim.lr_scheduler import LambdaLR
 
 from lightning_mfg.method.networks.frame import Layout
 from lightning_mfg.method.networks.trio import NAMES, Networks
+from lightning_mfg.method.rmsprop import RMSprop
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.method.soap import Soap
+from lightning_mfg.method.stepper import Stepper
 
 _LONGEST_ROTATED_SIDE = 160
 
@@ -43,9 +44,9 @@ _RISKY_RATE = 0.3
 _STEERED_RATE, _STEERED_WARM_UP = 0.1, 0.5
 
 
-def make_optimizers(networks: Networks, settings: Settings) -> dict[str, Optimizer]:
+def make_optimizers(networks: Networks, settings: Settings) -> dict[str, Stepper]:
     """Descent for the value and the control, ascent for the test functions."""
-    optimizers: dict[str, Optimizer] = {}
+    optimizers: dict[str, Stepper] = {}
     for name in NAMES:
         weights, ascends = networks.weights(name), name == "test"
         rate = _highest_rate(name, settings)
@@ -101,7 +102,7 @@ def _shares(name: str, networks: Networks, settings: Settings) -> Callable[[int]
 
 
 def make_schedules(
-    optimizers: dict[str, Optimizer], networks: Networks, settings: Settings, iteration: int = 0
+    optimizers: dict[str, Stepper], networks: Networks, settings: Settings, iteration: int = 0
 ) -> list[LambdaLR]:
     """They are stepped once an iteration."""
     schedules = [LambdaLR(optimizer, lambda _: 1) for optimizer in optimizers.values()]

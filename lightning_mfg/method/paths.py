@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_mfg.method.crowd.random_map import Control, Step, midpoint_step
 from lightning_mfg.method.crowd.sampling import signs
+from lightning_mfg.method.replay.replay import Replay
 from lightning_mfg.method.residuals import Value
 from lightning_mfg.problem.extras import require_extra
 from lightning_mfg.problem.options import Options
@@ -81,6 +82,14 @@ def times_at_once(rows: int, dim: int) -> int:
     return max(1, rows_at_once(dim) // (4 * rows))
 
 
+class Stride(NamedTuple):
+    """Where a step ends, the noise in that, and its running cost."""
+
+    end: Tensor
+    shock: Tensor
+    cost: Tensor
+
+
 def walk(
     game: PlacedGame,
     control: Control,
@@ -90,14 +99,20 @@ def walk(
     *,
     gaussian: bool = True,
     scheme: Callable[..., Step] = midpoint_step,
-) -> Iterator[tuple[Step, Tensor]]:
-    """Each step from the states z at time 0, with its running cost. The noise is Gaussian, or else ±1."""
-    h = game.horizon / steps
-    for time_index in range(steps):
+) -> Iterator[Stride]:
+    """Each step from the states z at time 0. The noise is Gaussian, or else ±1. A GPU replays the steps."""
+    h, z, t, replay = game.horizon / steps, z.clone(), game.time(0), Replay(game.device)
+
+    def stride() -> dict[str, Tensor]:
         noise = game.randn(len(z), game.noise_dim) if gaussian else signs(game, len(z), game.noise_dim)
-        step = scheme(game, control, crowd, game.time(time_index * h), z, noise, h)
-        yield step, h * game.running_cost(step.t, step.z, step.u, crowd)
-        z = step.end
+        step = scheme(game, control, crowd, t, z, noise, h)
+        cost = h * game.running_cost(step.t, step.z, step.u, crowd)
+        z.copy_(step.end)
+        return Stride(step.end, step.shock, cost)._asdict()
+
+    for time_index in range(steps):
+        t.fill_(time_index * h)
+        yield Stride(**replay(stride))
 
 
 def recorded(
@@ -110,9 +125,9 @@ def recorded(
     for rows in (slice(first, first + size) for first in range(0, n, size)):
         z, u, cost = states[:, rows], controls[:, rows], costs[rows]
         z[0] = game.sample_initial(len(cost)) if starts is None else starts[rows]
-        for index, (step, spent) in enumerate(walk(game, control, crowd, z[0], steps)):
+        for index, step in enumerate(walk(game, control, crowd, z[0], steps)):
             z[index + 1], u[index] = step.end, control(t[index].view(1, 1), z[index])
-            cost += spent
+            cost += step.cost
         cost += game.terminal_cost(z[-1], crowd)
     return Paths(t, states, controls, costs, None, game.options)
 
@@ -130,8 +145,8 @@ def quiet_costs(
     for z in starts.split(rows_at_once(game.state_dim)):
         total = torch.zeros(len(z), device=z.device, dtype=torch.float64)
         ends: list[Tensor] = []
-        for done, (step, cost) in enumerate(walk(game, control, crowd, z, steps, gaussian=False), 1):
-            total += cost
+        for done, step in enumerate(walk(game, control, crowd, z, steps, gaussian=False), 1):
+            total += step.cost
             ends += [step.end, step.end.add(step.shock, alpha=-2)]
             if done == steps or len(ends) == 2 * times_at_once(2 * len(z), game.state_dim):
                 times = [index * game.horizon / steps for index in range(done - len(ends) // 2 + 1, done + 1)]

@@ -15,18 +15,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.batch import Batch
 from lightning_mfg.method.crowd.buffer import Draw
 from lightning_mfg.method.crowd.statistics import TabulatedCrowd
 from lightning_mfg.method.exploration import explore, with_outliers
 from lightning_mfg.method.networks.layers import RidgeBody, Terms
 from lightning_mfg.method.networks.scales import gradient_of
-from lightning_mfg.method.objective import Batch, Objective
+from lightning_mfg.method.objective import Objective
 from lightning_mfg.method.residuals import MOST_IN_TURN, whole_noise
 from lightning_mfg.problem.precision import full_precision
 
 _SHORTEST_RUN = 100  # Iterations. Before that, the layers are not worth combining.
 _ROWS_PER_ITERATION, _FEWEST_ROWS, _MOST_ROWS = 12, 3072, 2**14
-_LARGEST_BATCH, _MOST_BATCHES = 512, 64  # For each rank. They bound the memory and the time.
+_LARGEST_BATCH, _MOST_BATCHES = 1024, 64  # For each rank. They bound the memory and the time.
 _MOST_PASSES, _WORTH_ANOTHER = 2, 0.7  # The second is the share of the value's loss that a pass removed.
 _FAR, _FAR_WEIGHT = 4.0, 1e-3  # In spreads. So far off, a step is charged this share of its square.
 _PARTNERS = 128  # Descent averages their noise over many more batches.
@@ -63,7 +64,9 @@ def polish(objective: Objective, batch_at: Callable[[Draw], Batch]) -> None:
 
     def batches(rows: float) -> Iterator[Batch]:
         for _ in range(min(math.ceil(rows / (size * buffer.ranks.size)), _MOST_BATCHES)):
-            batch = batch_at(Draw(*(x[::stride][:size] for x in vars(buffer.draw()).values())))
+            draw = buffer.draw()
+            index, time_index, z = (x[::stride][:size] for x in (draw.index, draw.time_index, draw.z))
+            batch = batch_at(Draw(index, time_index, z))
             if isinstance(batch.crowd, TabulatedCrowd):
                 batch.crowd = batch.crowd.with_partners(max(batch.crowd.partners, _PARTNERS))
             candidates = buffer.sample(_CANDIDATES)[batch.draw.time_index]

@@ -8,6 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from lightning_mfg.method.replay.interlude import between_graphs
+
 
 @dataclass(frozen=True)
 class Ranks:
@@ -21,7 +23,7 @@ class Ranks:
         if self.size == 1:
             return [tensor.detach() for tensor in tensors]
         flat = torch.cat([tensor.detach().reshape(-1) for tensor in tensors])
-        dist.all_reduce(flat)
+        between_graphs(lambda: dist.all_reduce(flat))
         parts = flat.div_(self.size).split([tensor.numel() for tensor in tensors])
         return [part.view_as(tensor).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
 

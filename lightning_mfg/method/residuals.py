@@ -33,11 +33,19 @@ def coefficients(
     return Coefficients(game.drift(t, z, u, crowd), shocks, game.running_cost(t, z, u, crowd))
 
 
+def euler_end(z: Tensor, at: Coefficients, h: float) -> Tensor:
+    """The state of Φx."""
+    return z.add(at.drift, alpha=h).add(at.shocks[0], alpha=math.sqrt(h))
+
+
+def increment(running_cost: Tensor, after: Tensor, before: Tensor, h: float) -> Tensor:
+    """The paper's residual, f + (v(Φx) − v(x)) / h, shape (1, n)."""
+    return (running_cost + (after - before) / h)[None]
+
+
 def euler_residual(value: Value, t: Tensor, z: Tensor, at: Coefficients, h: float) -> Tensor:
-    """The paper's: f + (v(Φx) − v(x)) / h, shape (1, n)."""
-    end = z + h * at.drift + math.sqrt(h) * at.shocks[0]
-    after, before = value(torch.cat([t + h, t]), torch.cat([end, z])).chunk(2)
-    return (at.running_cost + (after - before) / h)[None]
+    after, before = value(torch.cat([t + h, t]), torch.cat([euler_end(z, at, h), z])).chunk(2)
+    return increment(at.running_cost, after, before, h)
 
 
 def mirrored_residual(value: Value, t: Tensor, z: Tensor, at: Coefficients, step: float) -> Tensor:
@@ -58,7 +66,7 @@ def block_size(n: int) -> int:
     return math.gcd(n // 2, 8)
 
 
-def sign_noise(game: PlacedGame, n: int, turn: int = 0) -> Tensor:
+def sign_noise(game: PlacedGame, n: int, turn: Tensor | int = 0) -> Tensor:
     """Noise for `mirrored_residual`, (k, n, q). With ±1 the diagonal of v's curvature is exact.
 
     One noise is exact for q = 1, and the mean of two for q = 2. Beyond that, two independent ones let the

@@ -200,11 +200,17 @@ def flag(name: str) -> str:
 
 
 def resolve(
-    recipe: str, game: Game, *, precision: str = "32-true", inherited: int = 0, **given: Any
+    recipe: str,
+    game: Game,
+    *,
+    precision: str = "32-true",
+    gpu: bool = False,
+    inherited: int = 0,
+    **given: Any,
 ) -> Settings:
     """The recipe's settings for a game of these dimensions. Those given, and not None, override them.
 
-    `inherited` is that of `Course`.
+    With `gpu` they are sized for one. `inherited` is that of `Course`.
     """
     require_choice("model.recipe", recipe, RECIPES)
     given = {name: value for name, value in given.items() if value is not None}
@@ -213,6 +219,8 @@ def resolve(
         require_count(flag("max_steps"), given["max_steps"], 1)
     base = _base(recipe, game, precision, given)
     end, cap, dim = given.pop("max_steps", None), 0, max(game.state_dim, game.control_dim)
+    if gpu and base.buffer == "relay" and dim <= _GPU_IDLE_UP_TO:
+        base = replace(base, batch_size=_GPU_BATCHES * base.batch_size)
     if tolerance or (end is None and recipe == "fast"):
         cap = end or (MOST_ITERATIONS if tolerance else base.max_steps)
         # An extended game has no least squares, which shorten a round in few dimensions.
@@ -329,6 +337,8 @@ _SIZES = (
     (2000, 2200, 64, 8, 8, 32),
     (math.inf, 2200, 64, 2, 8, 32),
 )
+# Up to this dimension a GPU spends an iteration on starting its kernels, so a larger batch is nearly free.
+_GPU_IDLE_UP_TO, _GPU_BATCHES = 2000, 4
 # For an extended game: the most continuous components that a row serves; the particles of the front, of each
 # time, and of a stationary crowd; and the batch.
 _EXTENDED_SIZES = (
@@ -452,7 +462,7 @@ def _paper(game: Game) -> Settings:
         depth=6,
         test_functions=1200,
         test_scale=10.0,
-        test_spacing="even",
+        test_spacing="printed",
         residual="euler",
         residual_step=1.0,
         weak_weight=1.0,

@@ -10,12 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.replay.replay import Replay
+from lightning_mfg.method.stepper import Stepper
 from lightning_mfg.problem.precision import full_precision
 
 _CLIP, _NORM_DECAY = 3.0, 0.95
 
 
-class Soap(torch.optim.Optimizer):
+class Soap(Stepper):
     """Each gradient is first clipped at three times its running norm, and divided by that norm.
 
     Without the division, the huge gradients of a wrong first guess would stay in Adam's variance, and all but
@@ -28,8 +30,10 @@ class Soap(torch.optim.Optimizer):
 
     Attributes:
         memory: The steps over which variances and covariances are averaged.
-        refresh_every: The steps between two refreshes of the bases. Up to the first, each step has one.
+        refresh_every: The iterations between two refreshes of the bases. Up to the first, each has one.
     """
+
+    _length = 3.0  # Adam's ratio is clipped there.
 
     def __init__(
         self,
@@ -45,28 +49,37 @@ class Soap(torch.optim.Optimizer):
         self.decays = [(weights, rate) for weights, rate in decays if weights]
         self.momentum, self.separate_rows = momentum, set(separate_rows)
         self.memory, self.refresh_every = 100, 20
+        self._steps, self._refreshes = torch.zeros_like(self.rate), Replay(self.rate.device)
+
+    def state_dict(self) -> dict[str, Any]:
+        self.param_groups[0]["steps"] = int(self._steps)
+        return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self._steps.fill_(self.param_groups[0]["steps"])
 
     @torch.no_grad()
-    def step(self, closure: Any = None) -> Any:
-        loss = None if closure is None else closure()
-        for group in self.param_groups:
-            with full_precision(group["params"][0].device):
-                self._step(group)
-        return loss
+    def maintain(self, iterations: int) -> None:
+        if iterations <= self.refresh_every or iterations % self.refresh_every == 0:
+            states = [self.state[weight] for weight in self.param_groups[0]["params"] if weight in self.state]
 
-    def _step(self, group: dict[str, Any]) -> None:
-        weights = [weight for weight in group["params"] if weight.grad is not None]
-        steps = group["steps"] = group["steps"] + 1
-        states, keep = [self.state[weight] for weight in weights], 1 - 1 / self.memory
-        if steps == 1:
-            for weight, state in zip(weights, states, strict=True):
-                _start(state, weight, group["longest_side"], weight in self.separate_rows)
-        gradients = _normalised([weight.grad for weight in weights], states[0], steps)
+            def refresh() -> dict[str, Tensor]:
+                _refresh(states)
+                return {}
+
+            with full_precision(self.rate.device):
+                self._refreshes(refresh, lambda: [id(state) for state in states])
+
+    def _updates(self, weights: list[Tensor], gradients: list[Tensor], rate: Tensor) -> list[Tensor]:
+        states, keep, steps = [self.state[x] for x in weights], 1 - 1 / self.memory, self._steps.add_(1)
+        for weight, state in zip(weights, states, strict=True):
+            if not state:
+                _start(state, weight, self.param_groups[0]["longest_side"], weight in self.separate_rows)
+        gradients = _normalised(gradients, states[0])
         momenta = [state["momentum"] for state in states]
         torch._foreach_lerp_(momenta, gradients, 1 - self.momentum)
         _observe(states, gradients, keep)
-        if steps <= self.refresh_every or steps % self.refresh_every == 0:
-            _refresh(states)
         variances = [state["variance"] for state in states]
         both = _rotated(states * 2, gradients + momenta)
         turned, turned_momenta = both[: len(states)], both[len(states) :]
@@ -74,14 +87,14 @@ class Soap(torch.optim.Optimizer):
         torch._foreach_addcmul_(variances, turned, turned, 1 - keep)
         sizes = torch._foreach_sqrt(variances)
         torch._foreach_add_(sizes, 1e-8)
+        # Adam's corrections for averages that began at zero.
+        torch._foreach_mul_(sizes, self._length * (1 - self.momentum**steps) * (1 - keep**steps).rsqrt())
         ratios = torch._foreach_div(turned_momenta, sizes)
-        torch._foreach_clamp_max_(ratios, limit := 3 * (1 - self.momentum**steps) / (1 - keep**steps) ** 0.5)
-        torch._foreach_clamp_min_(ratios, -limit)
-        updates = _rotated(states, ratios, back=True)
-        rate = group["lr"] * (1 - keep**steps) ** 0.5 / (1 - self.momentum**steps)
+        torch._foreach_clamp_max_(ratios, 1)
+        torch._foreach_clamp_min_(ratios, -1)
         for decaying, decay in self.decays:
-            torch._foreach_mul_(decaying, 1 - group["lr"] * decay())
-        torch._foreach_add_(weights, updates, alpha=rate if group["maximize"] else -rate)
+            torch._foreach_mul_(decaying, 1 - rate * decay())
+        return _rotated(states, ratios, back=True)
 
 
 def _start(state: dict[str, Tensor], weight: Tensor, longest_side: int, separate_rows: bool) -> None:
@@ -92,11 +105,13 @@ def _start(state: dict[str, Tensor], weight: Tensor, longest_side: int, separate
             state[side] = torch.eye(length, device=weight.device, dtype=weight.dtype)
 
 
-def _normalised(gradients: list[Tensor], state: dict[str, Tensor], steps: int) -> list[Tensor]:
+def _normalised(gradients: list[Tensor], state: dict[str, Tensor]) -> list[Tensor]:
     norms = torch.stack(torch._foreach_norm(gradients))
-    usual = norms if steps == 1 else torch.where(state["norms"] > 0, state["norms"], norms)
+    if "norms" not in state:
+        state["norms"] = torch.zeros_like(norms)
+    usual = torch.where(state["norms"] > 0, state["norms"], norms)
     allowed = torch.minimum(norms, _CLIP * usual)
-    state["norms"] = usual.lerp(allowed, 1 - _NORM_DECAY)
+    torch.lerp(usual, allowed, 1 - _NORM_DECAY, out=state["norms"])
     factors = (allowed / norms / state["norms"]).masked_fill_(norms == 0, 0)
     return list(torch._foreach_mul(gradients, factors.unbind()))
 
@@ -145,7 +160,7 @@ def _refresh(states: list[dict[str, Tensor]]) -> None:
         turned = torch.linalg.qr(images.gather(2, orders[:, None].expand_as(images))).Q
         torch._foreach_copy_(own, turned.unbind())
         for (state, side), order in zip(sides, orders, strict=True):
-            state["variance"] = state["variance"].index_select(int(side == "right"), order)
+            state["variance"].copy_(state["variance"].index_select(int(side == "right"), order))
 
 
 def _rotated(states: list[dict[str, Tensor]], tensors: Sequence[Tensor], back: bool = False) -> list[Tensor]:

@@ -76,13 +76,13 @@ class Constants:
         return len(result) == self._dim
 
     def _tensor(self, result: Any) -> Tensor | None:
-        """A real tensor as it is, or one from an array or from lists, with no wait for the device."""
+        """A real tensor as it is, or one from an array or from lists."""
         if isinstance(result, Tensor):
             return None if result.is_complex() else result
         array = array_of(result)
         if array is None:
             return None
-        return torch.from_numpy(array).to(self._dtype).to(self._device, non_blocking=True)
+        return torch.as_tensor(array, dtype=self._dtype, device=self._device)
 
 
 def array_of(result: Any) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 """The part of a game's contract that concerns its domain, its jumps, and a horizon that it does not have."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -95,21 +96,59 @@ def _check_steered_across(probe: Probe, walls: Walls, z: Tensor) -> None:
         )
 
 
+JumpCheck = Callable[[PlacedGame, Tensor, Tensor, Tensor], None]  # Of the states, the rates and the targets.
+
+
 def require_valid_jumps(game: PlacedGame, z: Tensor, rates: Tensor, targets: Tensor) -> None:
     """A target counts only where its rate is positive. This waits for the device."""
+    _refuse_jumps(game, z, rates, targets, *_faults_of_jumps(game, rates, targets))
+
+
+class DeferredJumpCheck:
+    """The same check with no wait: a GPU keeps the first faulty row, until `conclude` reads it."""
+
+    def __init__(self) -> None:
+        self._row: list[Tensor] = []
+
+    @torch.no_grad()
+    def __call__(self, game: PlacedGame, z: Tensor, rates: Tensor, targets: Tensor) -> None:
+        if rates.is_cpu:  # On a CPU, reading costs no wait.
+            return require_valid_jumps(game, z, rates, targets)
+        negative, wrong = _faults_of_jumps(game, rates, targets)
+        index = (negative | wrong.any(2)).any(1).long().argmax(0, keepdim=True)
+        row = [x[index] for x in (z, rates, targets, negative, wrong)]
+        self._row = self._row or row
+        found = self._row[3].any() | self._row[4].any()
+        for kept, new in zip(self._row, row, strict=True):
+            kept.copy_(torch.where(found, kept, new))
+
+    def conclude(self, game: PlacedGame) -> None:
+        if self._row:
+            _refuse_jumps(game, *self._row)
+
+
+def _faults_of_jumps(game: PlacedGame, rates: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Which rates are negative, (n, k), and which entries of the targets are no discrete value."""
+    space, negative = game.space, rates < -1e-6 * rates.abs().mean()
+    if not space.discrete:
+        return negative, torch.zeros_like(negative[..., None])
+    return negative, space.outside(targets, 1e-4) & (space.flows == 0) & (rates > 0)[..., None]
+
+
+def _refuse_jumps(
+    game: PlacedGame, z: Tensor, rates: Tensor, targets: Tensor, negative: Tensor, wrong: Tensor
+) -> None:
     name, space, options = title(game, "jumps"), game.space, game.options
-    for row, kind in (rates < -1e-6 * rates.abs().mean()).nonzero()[:1].tolist():
+    for row, kind in negative.nonzero()[:1].tolist():
         raise InputError(
             f"{name} returned the negative rate {rates[row, kind]:g} for jump {kind} at z = "
             f"{options.point('z', z[row].tolist())}, expected rates of at least 0: clamp them, or keep u in "
             "range with control_bounds."
         )
-    if space.discrete:
-        wrong = space.outside(targets, 1e-4) & (space.flows == 0) & (rates > 0)[..., None]
-        for row, kind, column in wrong.nonzero()[:1].tolist():
-            raise InputError(
-                f"{name} returned the target {targets[row, kind, column]:g} for {options.component(column)} "
-                f"in jump {kind} from z = {options.point('z', z[row].tolist())}, which is no discrete value "
-                f"of {space.parts[column]}: give a whole number from 0 to {space.high[column]:g}, or a rate "
-                "of 0."
-            )
+    for row, kind, column in wrong.nonzero()[:1].tolist():
+        raise InputError(
+            f"{name} returned the target {targets[row, kind, column]:g} for {options.component(column)} "
+            f"in jump {kind} from z = {options.point('z', z[row].tolist())}, which is no discrete value "
+            f"of {space.parts[column]}: give a whole number from 0 to {space.high[column]:g}, or a rate "
+            "of 0."
+        )

@@ -2,8 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
@@ -11,19 +11,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
-from torch.overrides import TorchFunctionMode
 
 from lightning_mfg.problem.attributes import MODULE_STORES, set_attributes, set_to_evaluate, slots_of
 from lightning_mfg.problem.constants import Constants
 from lightning_mfg.problem.differences import Unseen, with_differences
 from lightning_mfg.problem.errors import InputError, raised_in
 from lightning_mfg.problem.game import Game, options_of, span_of
+from lightning_mfg.problem.placing import Placing, without_placing
 from lightning_mfg.problem.population import Crowd, Population
 from lightning_mfg.problem.precision import full_precision
 from lightning_mfg.problem.space import Space
 from lightning_mfg.problem.watch import Watch
 
-_GIVES_ROWS = {"clone", "repeat", "tile", "expand", "broadcast_to"}
 # While a game's method runs anywhere but on the CPU in single precision: its device and its precision.
 PLACE: ContextVar[tuple[torch.device, torch.dtype] | None] = ContextVar("place", default=None)
 
@@ -38,6 +37,7 @@ class PlacedGame:
     Attributes:
         unseen: By method, the components of z whose slopes come from differences. The contract check sets it.
         watch: If set, it is shown every result.
+        fusion: If set, it gives a function's compiled form, or else its second argument's result.
     """
 
     def __init__(
@@ -49,10 +49,11 @@ class PlacedGame:
         self.noise_dim = max(game.noise_dim, 1)
         self.control_bounds: tuple[Tensor, Tensor] | None = self._place(game.control_bounds)
         self.user_game = self._placed_copy(game)
-        self._constants = Constants(game, self.device, dtype)
+        self._constants, self._placing = Constants(game, self.device, dtype), Placing(self.device, dtype)
         self._end = self.time(self.horizon)
         self.unseen: dict[str, Unseen] = {}
         self.watch: Watch | None = None
+        self.fusion: Callable[..., Any] | None = None
 
     @cached_property
     def space(self) -> Space:
@@ -170,6 +171,14 @@ class PlacedGame:
                 return noise @ sigma[0].T
             return torch.einsum("ndq,...nq->...nd", sigma, noise)
 
+    @contextmanager
+    def fusing(self, fusion: Callable[..., Any] | None) -> Iterator[None]:
+        self.fusion = fusion
+        try:
+            yield
+        finally:
+            self.fusion = None
+
     def context(self) -> AbstractContextManager[Any]:
         """Run the user's code in here: what it makes or reads lands on this device, in this precision."""
         usual = self.device.type == "cpu" and self.dtype == torch.get_default_dtype() == torch.float32
@@ -188,7 +197,7 @@ class PlacedGame:
                 # A distribution's checks of its arguments would wait for the host.
                 stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
                 Distribution.set_default_validate_args(False)
-            stack.enter_context(_FetchMisplaced(self.device, self.dtype))
+            stack.enter_context(self._placing)
             yield
 
     def _call(self, method: str, t: Tensor, z: Tensor, u: Tensor, crowd: Crowd) -> Any:
@@ -210,7 +219,16 @@ class PlacedGame:
 
     def _result(self, method: str, *given: Any) -> Any:
         function = getattr(self.user_game, method)
-        return self._constants.with_rows(method, function(*given), function, given)
+        if self.fusion is None:
+            return self._constants.with_rows(method, function(*given), function, given)
+
+        def uncompiled(*arguments: Any) -> Any:
+            with self._placing if mode else nullcontext():
+                return function(*arguments)
+
+        with without_placing() as mode:  # A method that needs the mode does not compile.
+            result = self.fusion(function, uncompiled)(*given)
+        return self._constants.with_rows(method, result, function, given)
 
     def _for_each_row(self, t: Tensor, z: Tensor) -> Tensor:
         return z.new_zeros(len(z), 1) if self.options.stationary else t.expand(len(z), 1).contiguous()
@@ -254,36 +272,3 @@ class PlacedGame:
             placed = [self._place(item) for item in value]
             return value if all(a is b for a, b in zip(placed, value, strict=True)) else type(value)(placed)
         return value
-
-
-class _FetchMisplaced(TorchFunctionMode):
-    """Bring along tensors that are not attributes of the game: globals, closures, members of members."""
-
-    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
-        super().__init__()
-        self.device, self.dtype = device, dtype
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        operands = [*args, *kwargs.values()]
-        flat = [item for x in operands for item in (x if type(x) in (list, tuple) else (x,))]
-        tensors = [x for x in flat if isinstance(x, Tensor)]
-        name = getattr(func, "__name__", "")
-        # An operation on misplaced tensors alone is left alone, since its result may be read on the host.
-        # One that gives rows to write into, or a view that a later move would fill out, is not.
-        mixed = len({(x.device.type, self._is_misplaced(x)) for x in tensors}) > 1
-        if mixed or name in _GIVES_ROWS or name.startswith("new_") or name.endswith("_like"):
-            writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-            args = [x if writes and i == 0 else self._fetch(x) for i, x in enumerate(args)]
-            kwargs = {key: self._fetch(x) for key, x in kwargs.items()}
-        return func(*args, **kwargs)
-
-    def _is_misplaced(self, x: Tensor) -> bool:
-        return x.device.type != self.device.type or (x.is_floating_point() and x.dtype != self.dtype)
-
-    def _fetch(self, x: Any) -> Any:
-        if type(x) in (list, tuple):
-            return type(x)(self._fetch(item) for item in x)
-        if isinstance(x, Tensor) and self._is_misplaced(x):
-            return x.to(self.device, self.dtype if x.is_floating_point() else None)
-        return x

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import wraps
 from typing import Any, Protocol, cast
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.options import SHOWN, Options
+from lightning_mfg.problem.placing import unplaced
 
 Statistic = Callable[[Tensor], Tensor]
 Kernel = Callable[[Tensor, Tensor], Tensor]
@@ -47,6 +48,19 @@ class DetailedCrowd(Crowd, Protocol):
     def quantile(self, q: Tensor, t: Tensor, component: int) -> Tensor: ...
 
 
+def _once(answer: Callable[["Population"], Tensor]) -> Callable[["Population"], Tensor]:
+    """As `cached_property`, whose lock `torch.compile` cannot follow."""
+    name = answer.__name__
+
+    @wraps(answer)
+    def kept(population: "Population") -> Tensor:
+        if name not in population._answers:
+            population._answers[name] = answer(population)
+        return population._answers[name]
+
+    return kept
+
+
 class Population:
     """The crowd, as a game's methods see it. The solver makes it, and passes it to them as `population`.
 
@@ -61,18 +75,24 @@ class Population:
     def __init__(self, crowd: Crowd, t: Tensor, rows: int, options: Options = Options()) -> None:  # noqa: B008
         self._crowd, self._t, self._rows = crowd, t.detach() if t.requires_grad else t, rows
         self._options = options
+        self._answers: dict[str, Tensor] = {}
 
-    @cached_property
+    @property
+    @_once
+    @unplaced
     def mean(self) -> Tensor:
         """The mean state, shape (n, d)."""
         return self._per_row(self._crowd.mean(self._t))
 
-    @cached_property
+    @property
+    @_once
+    @unplaced
     def control_mean(self) -> Tensor:
         """The mean control, shape (n, m)."""
         self._crowd.asked.add("control_mean")
         return self._per_row(self._crowd.control_mean(self._t))
 
+    @unplaced
     def expect(self, fn: Statistic) -> Tensor:
         """The mean of a function over the crowd, E fn(Y): shape (n,), or (n, j) for a vector.
 
@@ -95,6 +115,7 @@ class Population:
         self._crowd.asked.add("partners")
         return self._per_row(self._crowd.expect(checked, self._t))
 
+    @unplaced
     def pairwise(self, fn: Kernel, z: Tensor) -> Tensor:
         """The mean of an interaction with the others, E fn(z, Y): shape (n,), or (n, j) for a vector.
 
@@ -124,13 +145,16 @@ class Population:
         self._crowd.asked.add("partners")
         return self._per_row(self._crowd.pairwise(checked, z, self._t))
 
-    @cached_property
+    @property
+    @_once
+    @unplaced
     def mass(self) -> Tensor:
         """The share of all agents that is in this view, and has not left, shape (n,)."""
         if not (self._options.absorbs or self._options.discrete):
             return self._t.new_ones(self._rows)
         return self._per_row(self._detailed("mass").mass(self._t))
 
+    @unplaced
     def density(self, z: Tensor, components: Components = None) -> Tensor:
         """The crowd's density at z, shape (n,): positive, differentiable in `z`, and with an integral of 1.
 
@@ -145,6 +169,7 @@ class Population:
         z, listed = placed_for_density(z, components, self._dim, self._options)
         return self._per_row(self._detailed("density").density(z, self._t, listed))
 
+    @unplaced
     def quantile(self, q: Tensor | float, component: int | str = 0) -> Tensor:
         """The value of a component below which a share q of the crowd lies, shape (n,).
 
@@ -164,6 +189,7 @@ class Population:
         index = _component("population.quantile", component, self._dim, self._options)
         return self._per_row(self._detailed("quantile").quantile(shares, self._t, index))
 
+    @unplaced
     def given(self, component: int | str, value: Tensor | int) -> "Population":
         """The part of the crowd in which a discrete component has a given value, as a `Population`.
 
@@ -193,6 +219,7 @@ class Population:
             )
         return self._view(crowd.given(index, int(value)), self._t)
 
+    @unplaced
     def at(self, t: Tensor | float) -> "Population":
         """The crowd at another time, as a `Population`. Not for a game with common noise, or a planner.
 

@@ -47,6 +47,7 @@ class Space:
 
     def __init__(self, parts: tuple[Part, ...], dim: int, device: torch.device, dtype: torch.dtype) -> None:
         self.parts, self.dim, self.device, self.dtype = parts or (None,) * dim, dim, device, dtype
+        self._indices: dict[tuple[int, ...], Tensor] = {}
         self.sizes = [part.k for part in parts if isinstance(part, Discrete)]
         self.discrete = [i for i, part in enumerate(parts) if isinstance(part, Discrete)]
         self.circles = [i for i, part in enumerate(parts) if isinstance(part, Circle)]
@@ -100,7 +101,11 @@ class Space:
         return gap - (gap.detach() / self.periods).round().nan_to_num(0, 0, 0) * self.periods
 
     def index(self, columns: list[int]) -> Tensor:
-        return torch.tensor(columns, device=self.device, dtype=torch.long)
+        """Nobody may write to it."""
+        if (key := tuple(columns)) not in self._indices:
+            with torch.inference_mode(False):
+                self._indices[key] = torch.tensor(columns, device=self.device, dtype=torch.long)
+        return self._indices[key]
 
     def _floats(self, numbers: object) -> Tensor:
         return torch.tensor(numbers, device=self.device, dtype=self.dtype)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -10,6 +11,10 @@ from lightning_mfg.problem.derivatives import in_transform
 from lightning_mfg.problem.options import SHOWN, Options
 
 _HUGE = 1e9
+_METHODS = (
+    *("sample_initial", "initial_guess", "drift", "diffusion", "common_diffusion", "jumps"),
+    *("running_cost", "terminal_cost", "exit_cost"),
+)
 
 
 class Watch:
@@ -20,23 +25,19 @@ class Watch:
     """
 
     def __init__(self) -> None:
-        self._rows: dict[str, Tensor] = {}
+        # By method: its place among those seen or 0, the input's size, the result, and some of each input.
+        self._table: Tensor | None = None
         self._widths: dict[str, dict[str, int]] = {}
-        self._held: Tensor | None = None
-        self._calls = 0
 
     def renew(self, healthy: Tensor) -> None:
         """Forget what was seen; or, from the first time that the run is not healthy, keep it for good."""
-        self._held = ~healthy if self._held is None else self._held | ~healthy
-        self._rows = {method: torch.where(self._held, row, 0) for method, row in self._rows.items()}
-        self._calls = 0
+        self._rows(healthy.device).masked_fill_(~self._held.logical_or_(~healthy), 0)
 
     @torch.no_grad()
     def see(
         self, method: str, result: Tensor | float, given: dict[str, Tensor], device: torch.device
     ) -> None:
         """`given` holds the method's tensors by name, each with the result's rows or with one."""
-        self._calls += 1
         if not isinstance(result, Tensor):
             if math.isfinite(result):
                 return
@@ -47,26 +48,32 @@ class Watch:
             result = result[None] if result.ndim == 0 else result[:1]
         if result.is_cpu and math.isfinite(result.sum()):  # On a CPU, reading costs no wait.
             return
-        results = result.reshape(len(result), -1)
-        # The least is NaN or −inf wherever there is one, and otherwise the greatest shows +inf.
-        low, high = results.aminmax(dim=1)
-        found = torch.where(low.isfinite(), high, low)[:, None]
-        bad = ~found[:, 0].isfinite()
-        sizes = [x.abs().amax(1) for x in given.values()]
-        size = torch.stack(torch.broadcast_tensors(torch.zeros_like(high), *sizes)).amax(0)
-        bad = bad & size.isfinite()
-        # The tamest row says most about the cause.
-        index = torch.where(bad, size, math.inf).argmin(0, keepdim=True)
-        parts = [size[:, None], found, *(x[:, :SHOWN] for x in given.values())]
-        seen = bad.any() if self._held is None else bad.any() & ~self._held
-        row = torch.cat([seen[None] * self._calls, *(x.expand(len(bad), -1)[index][0] for x in parts)])
-        before = self._rows.get(method, torch.zeros_like(row))
-        self._rows[method] = torch.where(before[0] > 0, before, row)
+        found = result if result.ndim == 1 else result.flatten(1).sum(1)
+        sizes = [torch.linalg.vector_norm(x, math.inf, 1) for x in given.values()]
+        size = reduce(torch.maximum, sizes) if sizes else torch.zeros_like(found)
+        # The tamest row says most about the cause. The difference is 0 for a finite result, and else NaN.
+        least, index = (
+            torch.where(found - found == 0, math.inf, size).nan_to_num(math.inf, math.inf).min(0, True)
+        )
+        rows = max(len(found), len(size))
+        parts = [
+            x.expand(rows, -1)[index][0] for x in (found[:, None], *(x[:, :SHOWN] for x in given.values()))
+        ]
+        table = self._rows(device)
+        row = torch.cat([table[:, 0].amax(0, True) + 1, least, *parts])
+        kept = table[_METHODS.index(method), : len(row)]
+        kept.copy_(torch.where((least == math.inf) | (kept[0] > 0) | self._held, kept, row))
         self._widths[method] = {name: x.shape[1] for name, x in given.items()}
+
+    def _rows(self, device: torch.device) -> Tensor:
+        if self._table is None:
+            self._table = torch.zeros(len(_METHODS), 3 + 3 * SHOWN, dtype=torch.float64, device=device)
+            self._held = torch.zeros((), dtype=torch.bool, device=device)
+        return self._table
 
     def describe(self, game: str, options: Options, methods: Iterable[str] | None = None) -> str | None:
         """The earliest such result of these methods, or of any, and what to do about it."""
-        rows = {name: row.tolist() for name, row in self._rows.items()}
+        rows = {} if self._table is None else dict(zip(_METHODS, self._table.tolist(), strict=True))
         seen = [name for name in (rows if methods is None else methods) if name in rows and rows[name][0]]
         if not seen:
             return None

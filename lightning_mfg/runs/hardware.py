@@ -2,6 +2,8 @@
 
 import math
 import os
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,20 +42,31 @@ class Hardware:
         return "the CPU" if self.ranks == 1 else f"{self.ranks} CPU ranks"
 
 
-def choose_hardware(trainer: dict[str, Any], settings: Settings) -> Hardware:
-    """One GPU if there is one, else the CPU, unless the `trainer` section or a launcher says otherwise."""
+def choose_hardware(
+    trainer: dict[str, Any], settings: Settings, gpu_pays: Callable[[], bool] = lambda: True
+) -> Hardware:
+    """One GPU if it works and pays, else the CPU, unless `trainer` or a launcher says otherwise."""
     accelerator, strategy = trainer.get("accelerator", "auto"), trainer.get("strategy", "auto")
     require_choice("trainer.accelerator", accelerator, ("auto", "cpu", "gpu", "cuda"))
     if isinstance(strategy, str) and strategy not in ("auto", "ddp"):
         raise InputError(
             f"trainer.strategy is {strategy!r}: set it to one of auto, ddp, or to a DDPStrategy."
         )
-    gpus = torch.cuda.device_count()
-    on_gpu = accelerator in ("gpu", "cuda") or (accelerator == "auto" and gpus > 0)
-    launcher, launch = _launch()
+    gpus, (launcher, launch) = torch.cuda.device_count(), _launch()
+    on_gpu = accelerator in ("gpu", "cuda")
+    if accelerator == "auto" and gpus:
+        on_gpu = bool(launcher) or _meant_for_gpus(trainer) or gpu_pays()
     per_node, nodes = launch or (1, 1)
     if launch and on_gpu and gpus < per_node:
         raise InputError(_too_few_for_the_launch(launcher, per_node, gpus))
+    if on_gpu and gpus and (fault := gpu_fault(_first(trainer.get("devices"), gpus, launcher))):
+        if accelerator != "auto":
+            raise InputError(
+                f"The GPU cannot be used ({fault}). Update its driver, or install a torch that suits it. "
+                f"To run on the CPU, add: {_flags_for(0, settings)}"
+            )
+        print(f"The GPU cannot be used ({fault}), so this run takes the CPU.", flush=True)
+        on_gpu = False
     every = per_node if launch else max(gpus, 1) if on_gpu else 1
     devices = _devices(trainer.get("devices", per_node), every)
     nodes = require_count("trainer.num_nodes", trainer.get("num_nodes", nodes))
@@ -79,6 +92,31 @@ def choose_hardware(trainer: dict[str, Any], settings: Settings) -> Hardware:
             "trainer.devices, or for one."
         )
     return Hardware("cuda" if on_gpu else "cpu", devices, nodes, distributed, launcher)
+
+
+def gpu_fault(index: int) -> str | None:
+    """Why this GPU cannot run a kernel. Torch counts one whose driver is too old for it, or that is taken."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            torch.ones(1, device=torch.device("cuda", index)).add(1).item()
+    except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
+        return str(error).strip().partition("\n")[0].partition(". ")[0].rstrip(".")
+    return None
+
+
+def _meant_for_gpus(trainer: dict[str, Any]) -> bool:
+    """Several devices, a device by its index and half precision are of little use on a CPU."""
+    several = trainer.get("devices", 1) not in (1, "1") or trainer.get("num_nodes", 1) != 1
+    return several or "mixed" in trainer.get("precision", "")
+
+
+def _first(given: Any, gpus: int, launcher: str | None) -> int:
+    """The GPU that this process will take."""
+    devices = _devices(given or 1, gpus)
+    if not launcher:
+        return min(devices[0], gpus - 1)
+    rank = int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0)))
+    return min(devices[rank] if rank < len(devices) else rank, gpus - 1)
 
 
 def _launch() -> tuple[str | None, tuple[int, int] | None]:

@@ -86,6 +86,12 @@ class Plan:
         # One that a stock Trainer wrote into a folder of that name is not a run's.
         return None if ended or moved or not (folder / CONFIG).exists() else folder
 
+    def on_gpu(self) -> "Plan":
+        """With a GPU's sizes. A run that goes on from a checkpoint keeps those that it has."""
+        if self.saved:
+            return self
+        return replace(self, settings=_new_settings(self.game, self.given, self.neighbour, gpu=True))
+
     def config(self, nulls: bool = True) -> str:
         return config_text(self.game, self.given, self.settings, nulls)
 
@@ -151,15 +157,22 @@ def _new(game: Game | GameSpec, given: dict[str, Any]) -> Plan:
             )
         with own_stream(torch.device("cpu"), given["seed_everything"]):  # A game may draw its constants.
             game = build_game(find_game(game.name), game.arguments)
-    recipe, precision, neighbour = given["model.recipe"], given["trainer.precision"], None
-    if (start := given.pop("model.start", None)) is None:
-        settings = resolve(recipe, require_game(game), precision=precision, **_settings_in(given))
-    else:
+    neighbour = None
+    if (start := given.pop("model.start", None)) is not None:
         start = open_run(start, "model.start") if isinstance(start, str | os.PathLike) else start
         neighbour = Neighbour.of(start, require_game(game))
-        settings = neighbour.resolve(recipe, game, precision, _settings_in(given))
         given["model.start"] = os.fspath(neighbour.path) if neighbour.path else neighbour
+    settings = _new_settings(require_game(game), given, neighbour)
     return Plan(game, settings, given, bodies_in(given, given["seed_everything"]), neighbour=neighbour)
+
+
+def _new_settings(
+    game: Game, given: dict[str, Any], neighbour: Neighbour | None, gpu: bool = False
+) -> Settings:
+    recipe, precision = given["model.recipe"], given["trainer.precision"]
+    if neighbour:
+        return neighbour.resolve(recipe, game, precision, _settings_in(given), gpu)
+    return resolve(recipe, game, precision=precision, gpu=gpu, **_settings_in(given))
 
 
 def _resumed(saved: Saved, asked: Game | GameSpec, given: dict[str, Any]) -> Plan:

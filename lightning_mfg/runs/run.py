@@ -22,6 +22,7 @@ from lightning_mfg.problem.precision import without_tf32
 from lightning_mfg.runs import folder as files
 from lightning_mfg.runs import slurm
 from lightning_mfg.runs.classes import instances
+from lightning_mfg.runs.gpu_choice import gpu_pays
 from lightning_mfg.runs.hardware import Hardware, choose_hardware
 from lightning_mfg.runs.launch import Followers, followers, join_ranks, lost_ranks_reported
 from lightning_mfg.runs.logger import RunLogger, quiet_lightning
@@ -52,7 +53,8 @@ _VARIABLES = (
 @contextmanager
 def started(plan: Plan, *, python: bool = False) -> Iterator["Run"]:
     """This process's part of a run, with any further ranks under way."""
-    hardware = choose_hardware(plan.trainer, plan.settings)
+    hardware = choose_hardware(plan.trainer, plan.settings, lambda: gpu_pays(plan))
+    plan = plan.on_gpu() if hardware.accelerator == "cuda" else plan
     solutions = len(hardware.devices) if python and hardware.launched else 1  # Each `solve` returns one.
     require_memory(plan.game, plan.settings, plan.dtype.itemsize, hardware, solutions)
     with _environment_kept(), followers(hardware, partial(_follow, plan, hardware)) as others:
@@ -74,7 +76,11 @@ def _follow(plan: Plan, hardware: Hardware) -> None:
 
 @contextmanager
 def _environment_kept() -> Iterator[None]:
-    """Lightning and the launch write to the environment, and torch puts a rank before each traceback."""
+    """Lightning and the launch write to the environment, and torch puts a rank before each traceback.
+
+    A Trainer's `deterministic` would outlive it too.
+    """
+    deterministic = torch.get_deterministic_debug_mode()
     before, hook = {name: os.environ[name] for name in _VARIABLES if name in os.environ}, sys.excepthook
     try:
         yield
@@ -83,6 +89,8 @@ def _environment_kept() -> Iterator[None]:
             os.environ.pop(name, None)
         os.environ.update(before)
         sys.excepthook = hook
+        if torch.get_deterministic_debug_mode() != deterministic:  # Setting it imports the compiler.
+            torch.set_deterministic_debug_mode(deterministic)
 
 
 class Run:

@@ -75,7 +75,6 @@ def make_trainer(plan: Plan, hardware: Hardware, callbacks: list[Callback], plug
         trainer = Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise refused_by_lightning(error) from None
-    private.without_sigterm_broadcast(trainer)
     return trainer
 
 

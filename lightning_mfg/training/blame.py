@@ -44,6 +44,10 @@ class Blame:
     def in_move(self) -> AbstractContextManager[None]:
         return self._next_half(self._in_move)
 
+    def in_upkeep(self) -> AbstractContextManager[None]:
+        """The same half as the move before it."""
+        return watching(self.method.game, self._in_move)
+
     def explain(self, cause: str) -> str | None:
         """The game's part in a fault with this cause. All ranks must call it."""
         game = self.method.game

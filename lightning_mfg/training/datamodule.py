@@ -1,22 +1,21 @@
 """The data module: one rank's shard of the particles, the batches drawn from it, and its refresh."""
 
+import itertools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
-import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from torch import Tensor
 
 from lightning_mfg.games.description import describe, difference, require_game
+from lightning_mfg.method.batch import Batch
 from lightning_mfg.method.crowd.buffer import Buffer
-from lightning_mfg.method.crowd.random_map import Control
 from lightning_mfg.method.iteration import make_buffer, make_iteration
 from lightning_mfg.method.networks.trio import Networks
-from lightning_mfg.method.objective import Batch
 from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.errors import InputError
@@ -80,23 +79,20 @@ class CrowdDataModule(LightningDataModule):
 
     def draw(self) -> Batch:
         """This rank's part of the next batch: random particles, and training points at or beside them."""
-        assert self.trainer is not None
-        with self._computing(), self.trainer.precision_plugin.train_step_context(), self._blame.in_draw():
+        with self._blame.in_draw():
             return self._method.batch_at(self.buffer.draw())
 
-    def refresh(self, batch: Batch, control: Control) -> None:
+    def refresh(self, batch: Batch) -> None:
         """Apply the random map: particles take a step under the control, and those at T start again at 0."""
-        self.buffer.refresh(batch.draw, batch.noise, control, batch.crowd, self._method.iteration)
+        with self._blame.in_move():
+            self._method.move(batch)
 
-    def train_dataloader(self) -> "_Batches":
+    def train_dataloader(self) -> "_Turns":
         assert self.trainer is not None
-        return _Batches(self.draw, _epoch_length(self.trainer, self.buffer.settings))
+        return _Turns(_epoch_length(self.trainer, self.buffer.settings))
 
     def val_dataloader(self) -> range:
         return range(1)  # The scores are of the whole buffer.
-
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch  # It was drawn there.
 
     def start(self, networks: Networks, state: RunState) -> Blame:
         """Make the buffer, with the particles of a checkpoint or an earlier fit, or else a first guess."""
@@ -122,17 +118,12 @@ class CrowdDataModule(LightningDataModule):
 
     @contextmanager
     def iteration(self) -> Iterator[None]:
-        """Holds the steps and the refresh that follow a `draw`."""
+        """Holds a draw, the steps and the refresh."""
         self.mid_iteration = True
-        with self._computing():
+        with self._stream.drawing(), without_tf32(), denormals_flushed():
             yield
         self._stream.commit()
         self.mid_iteration = False
-
-    @contextmanager
-    def _computing(self) -> Iterator[None]:
-        with self._stream.drawing(), without_tf32(), denormals_flushed():
-            yield
 
     def state_dict(self) -> dict[str, Any]:
         """Every rank's shard and random stream, since Lightning writes only what rank 0 returns."""
@@ -152,18 +143,17 @@ class CrowdDataModule(LightningDataModule):
         return cls(saved.game(game), **saved.given("data") | arguments)
 
 
-class _Batches:
-    """A batch depends on the step before it, and Lightning does not fetch ahead from what has a length."""
+class _Turns:
+    """An epoch's iterations, by number. The step draws its batch itself, so that the draw is replayed too."""
 
-    def __init__(self, draw: Callable[[], Batch], length: int) -> None:
-        self.draw, self.length = draw, length
+    def __init__(self, length: int) -> None:
+        self.length = length
 
     def __len__(self) -> int:
         return self.length
 
-    def __iter__(self) -> Iterator[Batch]:
-        while True:
-            yield self.draw()
+    def __iter__(self) -> Iterator[int]:
+        return itertools.count()
 
     def state_dict(self) -> dict[str, Any]:
         """With this pair Lightning knows that an epoch can be resumed. All state is the data module's."""

@@ -20,6 +20,7 @@ _SMALLEST_SCALE, _MOST_ROUNDING = 2**-14, 0.05
 def agree(blame: Blame, scaler: GradScaler | None, *figures: float, fault: int = 0) -> list[float]:
     """Each figure's maximum over the ranks. A fault on any rank ends all. It waits for the GPU."""
     method = blame.method
+    method.buffer.jump_check.conclude(method.game)
     fault = int(method.fault) or fault
     # The earliest cause in the list wins: a rank's neighbours see only what follows from it.
     first, *agreed = method.ranks.maximum([-fault if fault else -math.inf, *figures], method.game.device)

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import torch
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.plugins import Precision
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor, nn
 
@@ -16,8 +17,8 @@ from lightning_mfg.evaluation.rounds import check
 from lightning_mfg.games.description import require_game
 from lightning_mfg.method.networks.own_body import checked_bodies
 from lightning_mfg.method.networks.trio import NAMES, Networks
-from lightning_mfg.method.objective import Batch
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules, set_rates
+from lightning_mfg.method.replay.replay import Replay, renew_accumulators
 from lightning_mfg.method.steps import Iteration
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.precision import full_precision
@@ -33,9 +34,10 @@ from lightning_mfg.training.checkpoints.shards import gathered_if_small
 from lightning_mfg.training.datamodule import CrowdDataModule, crowd_of
 from lightning_mfg.training.finite import require_finite_state, require_resolvable
 from lightning_mfg.training.readers import read_at_each_iteration
+from lightning_mfg.training.replaying import replay_for
 from lightning_mfg.training.run_state import RunState, checksum
 from lightning_mfg.training.same_problem import require_same, require_same_game, snapshot_of
-from lightning_mfg.training.scaling import one_scaler_update, scaler_of
+from lightning_mfg.training.scaling import scaler_of, unscaled
 
 
 class MeanFieldModule(LightningModule):
@@ -94,6 +96,7 @@ class MeanFieldModule(LightningModule):
     crowd: CrowdDataModule
     method: Iteration
     blame: Blame
+    replay: Replay
     _handing_over = False
 
     def __init__(
@@ -148,27 +151,39 @@ class MeanFieldModule(LightningModule):
 
     # Algorithm 1
 
-    def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        """One policy iteration, on the batch that the data module drew from its buffer."""
-        latest: dict[str, Tensor] = {}
-        with self.crowd.iteration():
+    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
+        """One policy iteration. On a GPU it is replayed as a graph."""
+
+        def iteration() -> dict[str, Tensor]:
+            batch, latest = self.crowd.draw(), dict[str, Tensor]()
             # Policy evaluation (θ) and improvement (α) J times, then the test functions' ascent (η) K times.
-            for number, stage in enumerate(stages := self.method.stages, 1):
+            for stage in self.method.stages:
                 with self.blame.in_losses():
-                    losses = self.method.losses(batch, stage)
-                    latest |= self._step_networks(losses, ends_iteration=number == len(stages))
+                    latest |= self._step_networks(self.method.losses(batch, stage))
             # The random map moves the particles, under the improved control.
-            with self.blame.in_move():
-                self.crowd.refresh(batch, self.method.control)
-                self.method.end_iteration(batch)
+            self.crowd.refresh(batch)
+            return latest
+
+        with self.crowd.iteration(), self.blame.in_upkeep():
+            self.method.begin_iteration(self._optimizers.values())
+            losses = self.replay(iteration, self._phase)
+            self.method.end_iteration(self._optimizers.values())
+        self._count(losses)
+        return losses
+
+    def _phase(self) -> object:
+        """A callback that loads an optimizer's state gives it other tensors."""
+        return self.method.phase(), [id(optimizer.state) for optimizer in self._optimizers.values()]
+
+    def _count(self, losses: dict[str, Tensor]) -> None:
+        private.count_step(self.trainer)
         for schedule in self._schedules:
             schedule.step()
-        self.state.advance({f"loss/{name}": loss for name, loss in latest.items()})
+        self.state.advance({f"loss/{name}": loss for name, loss in losses.items()})
         if self.state.check_is_due:
             self._end_round()
         if self._read_at_each_iteration:
             self._log_losses()
-        return latest
 
     def _end_round(self) -> None:
         """Check the solution, and end the run or begin another round."""
@@ -180,11 +195,10 @@ class MeanFieldModule(LightningModule):
         state.checked = verdict, checksum(self.networks.state_dict(), state.iterations)
         set_rates(self._schedules, self.networks, state.settings, state.iterations)
 
-    def _step_networks(self, losses: dict[str, Tensor], ends_iteration: bool) -> dict[str, Tensor]:
+    def _step_networks(self, losses: dict[str, Tensor]) -> dict[str, Tensor]:
         """Step each network on the gradient of its own loss. Gives the losses' means over the ranks."""
-        every: Any = self.optimizers()
-        optimizers = [every[NAMES.index(name)] for name in losses]
-        strategy = self.trainer.strategy
+        optimizers = [self._optimizers[name] for name in losses]
+        strategy, scaler = self.trainer.strategy, scaler_of(self.trainer)
         # DDP's reducer expects one backward pass a step, so the gradients are averaged by hand. Autocast
         # would reach into the backward pass, and halve the layers that were kept in fp32.
         with getattr(strategy, "block_backward_sync", nullcontext)(), full_precision(self.device):
@@ -193,11 +207,9 @@ class MeanFieldModule(LightningModule):
                 weights = self.method.weights(name)
                 self.manual_backward(loss, inputs=weights, retain_graph=optimizer is not optimizers[-1])
             means = self.method.average_gradients(losses)
-            for optimizer in one_scaler_update(scaler_of(self.trainer), optimizers):
-                if ends_iteration and optimizer is optimizers[-1]:
-                    optimizer.step()
-                else:  # The same step, but `global_step` does not count it.
-                    strategy.optimizer_step(optimizer.optimizer, lambda: None)
+            with unscaled(scaler, optimizers) if scaler else nullcontext():
+                for optimizer in optimizers:  # With Lightning's hooks, and without its use of the scaler.
+                    Precision.optimizer_step(strategy.precision_plugin, optimizer, self, lambda: None)
         return means
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -218,7 +230,7 @@ class MeanFieldModule(LightningModule):
         """The scores are those of the `Scores` callback."""
 
     def configure_optimizers(self) -> Any:
-        optimizers = make_optimizers(self.networks, self.state.settings)
+        self._optimizers = optimizers = make_optimizers(self.networks, self.state.settings)
         self._schedules = make_schedules(optimizers, self.networks, self.state.settings)
         named = [
             {"scheduler": x, "name": f"lr-{name}"} for name, x in zip(NAMES, self._schedules, strict=True)
@@ -294,6 +306,8 @@ class MeanFieldModule(LightningModule):
 
     def on_train_start(self) -> None:
         self._read_at_each_iteration = read_at_each_iteration(self.trainer)
+        self.replay = replay_for(self, self.method)
+        renew_accumulators(self.parameters())  # DDP has made them on a stream of its own.
         # A checkpoint restores its own learning rates, and a resume may have asked for others.
         set_rates(self._schedules, self.networks, self.state.settings, self.state.iterations)
         if self.state.check_is_due:  # A finished run that is asked for more.
@@ -301,6 +315,9 @@ class MeanFieldModule(LightningModule):
             self.trainer.should_stop |= self.state.finished
         # Lightning may end an epoch before the first step of a resume, and a callback then looks for a loss.
         self.trainer.callback_metrics.update(self.state.losses)
+
+    def on_train_end(self) -> None:
+        self.replay.forget()
 
     def teardown(self, stage: str) -> None:
         if weights := vars(self).pop("_untrained", None):
@@ -350,7 +367,7 @@ class MeanFieldModule(LightningModule):
             self.networks = Networks(self.game, self.state.settings, saved.bodies).to(self.state.dtype)
 
     def __getstate__(self) -> dict[str, Any]:
-        of_one_fit = ("crowd", "method", "blame", "_schedules")
+        of_one_fit = ("crowd", "method", "blame", "replay", "_optimizers", "_schedules")
         return {key: x for key, x in super().__getstate__().items() if key not in of_one_fit}
 
     # Under ddp_spawn and ddp_notebook only a state dict returns to the user's process. The rest goes with it.

@@ -67,7 +67,9 @@ class Neighbour:
             raise InputError("`start` has weights that are not finite: start from another run, or from none.")
         return start
 
-    def resolve(self, recipe: str, game: Game, precision: str, given: Mapping[str, Any]) -> Settings:
+    def resolve(
+        self, recipe: str, game: Game, precision: str, given: Mapping[str, Any], gpu: bool = False
+    ) -> Settings:
         """The settings of a run from here. Its networks have the neighbour's shapes."""
         theirs = self.settings
         if given.get("objective") == "planner" and not theirs.extended:
@@ -90,7 +92,7 @@ class Neighbour:
             if alike
             else replace(theirs, tolerance=given.get("tolerance")).first_length(game.state_dim)
         )
-        ours = resolve(recipe, game, precision=precision, inherited=cold, **shapes | dict(given))
+        ours = resolve(recipe, game, precision=precision, gpu=gpu, inherited=cold, **shapes | dict(given))
         found = [name for name in _FOUND if name not in given and theirs.buffer != "scattered"]
         short = alike and theirs.course.outcome in ("stalled", "capped")
         excused = (theirs.course.excused or theirs.course.shortfall) if short else 0.0

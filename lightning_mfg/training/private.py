@@ -16,6 +16,13 @@ def without_sigterm_broadcast(trainer: Trainer) -> None:
     trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
 
 
+def count_step(trainer: Trainer) -> None:
+    """Add one to `global_step`. Lightning would count each optimizer's steps, and none that is replayed."""
+    progress = trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+    progress.increment_ready()
+    progress.increment_completed()
+
+
 def in_launched_copy(trainer: Trainer) -> bool:
     """Whether this process is a rank of ddp_spawn or ddp_notebook, and will end with the Trainer's call."""
     return isinstance(trainer.strategy.launcher, _MultiProcessingLauncher)

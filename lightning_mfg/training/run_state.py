@@ -96,15 +96,18 @@ class RunState:
             precisions = self.precision, precision
             self.settings = continued(self.settings, self.recipe, self.game, precisions, self.given)
         else:
-            self.given, self.settings = given, self._resolved(precision, given)
+            self.given, self.settings = (
+                given,
+                self._resolved(precision, given, trainer.strategy.root_device.type == "cuda"),
+            )
         self.precision_is_new, self.precision = not trained or precision != self.precision, precision
         if self.seed is None:  # Lightning's seed_everything and torch.manual_seed both set it.
             self.seed = trainer.strategy.broadcast(torch.initial_seed() % 2**32)
 
-    def _resolved(self, precision: str, given: dict[str, Any]) -> Settings:
+    def _resolved(self, precision: str, given: dict[str, Any], gpu: bool = False) -> Settings:
         if self.neighbour:
-            return self.neighbour.resolve(self.recipe, self.game, precision, given)
-        return resolve(self.recipe, self.game, precision=precision, **given)
+            return self.neighbour.resolve(self.recipe, self.game, precision, given, gpu)
+        return resolve(self.recipe, self.game, precision=precision, gpu=gpu, **given)
 
     def count_from(self, iterations: int) -> None:
         """A new Trainer counts from 0, so the module's rounds so far become one new round."""

@@ -1,33 +1,34 @@
 """One gradient scaler for three optimizers, in fp16."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import torch
 from lightning.pytorch import Trainer
 from torch.amp import GradScaler
+
+from lightning_mfg.method.stepper import Stepper
 
 
 def scaler_of(trainer: Trainer) -> GradScaler | None:
     return getattr(trainer.precision_plugin, "scaler", None)
 
 
-def one_scaler_update(scaler: GradScaler | None, optimizers: list[Any]) -> Iterator[Any]:
-    """The optimizers in turn, to be stepped. An overflow skips all of them, and lowers the scale once.
+@contextmanager
+def unscaled(scaler: GradScaler, optimizers: Sequence[Stepper]) -> Iterator[None]:
+    """Step the optimizers in here. After an overflow none moves its weights, and the scale falls once.
 
-    Lightning updates the scale after each step, and would unscale the next one's gradients by the new scale.
-    The gradients are the ranks' mean by now, so all ranks see the same overflow.
+    Lightning would read the overflow on the host, and update the scale between two optimizers that share a
+    forward pass. The gradients are the ranks' mean by now, so all ranks see the same overflow.
     """
-    if scaler is None or len(optimizers) == 1:
-        yield from optimizers
-        return
-    gradients = [
-        [weight.grad for group in each.param_groups for weight in group["params"] if weight.grad is not None]
-        for each in optimizers
-    ]
-    nan_at_overflow = 0 * torch.nn.utils.get_total_norm([x for own in gradients for x in own], torch.inf)
-    before = scaler.state_dict()
-    for optimizer, own in zip(optimizers, gradients, strict=True):
-        own[0].add_(nan_at_overflow)
-        scaler.load_state_dict(before)
-        yield optimizer
+    for optimizer in optimizers:
+        scaler.unscale_(optimizer)
+    weights = [weight for optimizer in optimizers for weight in optimizer.param_groups[0]["params"]]
+    gradients = [weight.grad for weight in weights if weight.grad is not None]
+    overflow = ~torch.nn.utils.get_total_norm(gradients, torch.inf).isfinite()
+    for gradient in gradients:
+        gradient.masked_fill_(overflow, 0)
+    for optimizer in optimizers:
+        optimizer.finite = ~overflow
+    yield
+    scaler.update()

@@ -61,7 +61,7 @@ def test_paper_recipe_is_algorithm_1_written_out():
         return torch.where(t[:, 0] == 1, g, network(theta, t, z)[:, 0])
 
     def rho(t, z):
-        return torch.sin(torch.linspace(1, 10, r) * (torch.cat([t, z], 1) @ eta[0].T + eta[1]))
+        return torch.sin((1 + 10 * torch.arange(r)) * (torch.cat([t, z], 1) @ eta[0].T + eta[1]))
 
     def phi(t, z, m, zeta):
         b = network(alpha, t, z) + (m - z) - 0.5 * (target(t) - m)

@@ -7,7 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from toys import TINY, Walk, tiny
+from toys import TINY, Walk, move_once, tiny
 
 from lightning_mfg.method.crowd.sampling import (
     balanced_starts,
@@ -27,7 +27,7 @@ LAYOUTS = pytest.mark.parametrize("layout", ["relay", "scattered"])
 
 def move(buffer, times, control=lambda t, z: -z):
     for _ in range(times):
-        buffer.move(buffer.draw(), None, control, buffer.crowd())
+        move_once(buffer, control)
 
 
 def by_time(buffer):
@@ -74,7 +74,7 @@ def test_mean_control_settles_too(layout):
     for _ in range(40):
         crowd = buffer.crowd()
         buffer.game.running_cost(*[torch.zeros(1, 1)] * 3, crowd)
-        buffer.move(buffer.draw(), None, lambda t, z: 1 + 2 * t, crowd)
+        move_once(buffer, lambda t, z: 1 + 2 * t, crowd)
     torch.testing.assert_close(buffer.control_means[:, 0], torch.linspace(1, 3, 5), atol=1e-3, rtol=0)
 
 
@@ -104,7 +104,7 @@ def test_draws_and_partners_come_from_their_own_level(layout):
 def test_weight_damps_the_crowds_mean(layout):
     buffer = tiny(Walk(), buffer=layout).buffer
     before = buffer.means.clone()
-    buffer.move(buffer.draw(), None, lambda t, z: z + 50, buffer.crowd(), weight=0.25)
+    move_once(buffer, lambda t, z: z + 50, weight=0.25)
     now = torch.stack([z.mean(0) for z in latest(buffer)])
     torch.testing.assert_close(buffer.means, 0.75 * before + 0.25 * now)
 

@@ -145,7 +145,7 @@ def run(game, recipe, **given):
 
 
 def held(method):
-    state = [*method.networks.state_dict().values(), *method.buffer.state().values(), method.fault]
+    state = [*method.networks.state_dict().values(), *vars(method.buffer).values(), method.fault]
     return [x for x in state if isinstance(x, torch.Tensor)]
 
 

@@ -20,6 +20,7 @@ from lightning_mfg.method.crowd.motion import Motion
 from lightning_mfg.method.crowd.own_extended import settled_crowd
 from lightning_mfg.method.crowd.pacing import Pacer
 from lightning_mfg.method.crowd.resampling import resampled
+from lightning_mfg.problem.domain_contract import require_valid_jumps
 from lightning_mfg.problem.space import Space
 
 HALF_LINE = mfg.Interval(0.0, math.inf)
@@ -100,7 +101,9 @@ def marched(game, control, steps, count=4096):
     placed, buffer = method.game, method.buffer
     motion = Motion(placed, lambda t, z: z.new_full((len(z), game.control_dim), control), buffer.units())
     front = first_front(placed, count, buffer.census)
-    return March(motion, buffer.crowd(), True).whole(front, steps + 1, game.horizon / steps, 1)[0]
+    return March(motion, buffer.crowd(), require_valid_jumps).whole(
+        front, steps + 1, game.horizon / steps, 1
+    )[0]
 
 
 def from_a_point(domain, place):
@@ -123,7 +126,7 @@ def test_newcomers_arrive_evenly_over_a_long_step():
     method = started(game, **SMALL)
     motion = Motion(method.game, lambda t, z: torch.ones_like(z), method.buffer.units())
     front = first_front(method.game, 4096, method.buffer.census)
-    tallies = March(motion, method.buffer.crowd(), True).whole(front, 80, 0.25, 1)[0].tallies
+    tallies = March(motion, method.buffer.crowd(), require_valid_jumps).whole(front, 80, 0.25, 1)[0].tallies
     # By Itô's rule for x and x², from the start to the exit: E[4 − x₀²] = (2 × mean + σ²) E[2 − x₀].
     assert float(tallies[30:, 0, 1].mean()) == pytest.approx(((4 - 1 / 12) / 1.75 - 0.25) / 2, abs=0.015)
 

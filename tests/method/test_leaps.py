@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 import torch
 from bare import started
-from toys import Walk
+from toys import Walk, refresh
 
 from lightning_mfg.method.crowd.random_map import long_step
 from lightning_mfg.problem.placed import PlacedGame
@@ -15,7 +15,7 @@ from lightning_mfg.problem.placed import PlacedGame
 def moved(game, control, iterations, **given):
     buffer = started(game, max_steps=200, dtype=torch.float64, damping=0, **given).buffer
     for iteration in range(iterations):
-        buffer.refresh(buffer.draw(), None, control, buffer.crowd(), iteration)
+        refresh(buffer, iteration, buffer.draw(), control, buffer.crowd())
     return buffer
 
 

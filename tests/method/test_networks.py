@@ -126,10 +126,14 @@ def test_game_in_other_units_gives_the_same_losses():
 
 
 def descend(optimizer, weights, loss, steps):
-    for _ in range(steps):
+    for done in range(1, steps + 1):
         optimizer.zero_grad()
+        if isinstance(optimizer, Soap):
+            optimizer.wind()
         loss(*weights).backward()
         optimizer.step()
+        if isinstance(optimizer, Soap):
+            optimizer.maintain(done)
 
 
 @pytest.mark.parametrize("maximize", [False, True])

@@ -7,6 +7,7 @@ import torch
 from bare import started
 from herd import Weather
 from scenario_games import GAMES, VarianceGame
+from toys import refresh
 
 import lightning_mfg as mfg
 from lightning_mfg.method.iteration import train
@@ -146,7 +147,7 @@ def test_a_crowd_that_an_early_control_would_ruin_waits():
     society = method.buffer.society().following(lambda t, z, crowd: 1e3 + 0 * z[:, :1])
     method.buffer.society = lambda: society
     for iteration in range(10):
-        method.buffer.refresh(None, None, None, None, iteration)
+        refresh(method.buffer, iteration)
     assert (method.buffer.z[..., 0].mean(1) > 0).all()
 
 

@@ -210,7 +210,7 @@ def test_the_quadcopter_starts_near_the_cost_that_shooting_finds():
     game, crowd = method.game, method.buffer.crowd()
     with torch.no_grad():
         steps = list(walk(game, method.networks.control, crowd, game.sample_initial(128), 100))
-    cost = sum(spent for _, spent in steps) + game.terminal_cost(steps[-1][0].end, crowd)
+    cost = sum(step.cost for step in steps) + game.terminal_cost(steps[-1].end, crowd)
     assert cost.mean() == pytest.approx(107.7, rel=0.02)
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from toys import Walk, crowd_of, iterate, tiny
+from toys import Walk, crowd_of, iterate, move_once, tiny
 
 from lightning_mfg import InputError, Population
 from lightning_mfg.method.crowd import statistics as crowd_module
@@ -141,7 +141,7 @@ def test_a_variance_from_expect_and_mean_stays_positive_while_the_crowd_moves():
     game = Walk(sample_initial=lambda n: 10 + 0.5 * torch.randn(n, 1))
     buffer = tiny(game, num_particles=2000, partners=32).buffer
     for _ in range(5):
-        buffer.move(buffer.draw(), None, lambda t, z: 0 * z + 0.3, buffer.crowd())
+        move_once(buffer, lambda t, z: 0 * z + 0.3)
     population = Population(buffer.crowd(), torch.tensor([[0.5], [1.0]]), 2)
     variance = population.expect(torch.square) - population.mean**2
     assert variance[:, 0].tolist() == pytest.approx([0.375, 0.5], rel=0.35)

@@ -4,6 +4,7 @@ import torch
 from bare import started
 
 import lightning_mfg as mfg
+from lightning_mfg.method.clock import Clock
 from lightning_mfg.method.crowd.statistics import TabulatedCrowd
 from lightning_mfg.method.iteration import iterate as one_iteration
 from lightning_mfg.method.optimizers import make_optimizers
@@ -54,6 +55,19 @@ def iterate(method, iterations, optimizers=None):
         method.iteration = iteration
         one_iteration(method, optimizers)
     return optimizers
+
+
+def refresh(buffer, iteration, draw=None, control=None, crowd=None):
+    """The buffer's part of an iteration."""
+    buffer.prepare(iteration)
+    clock = Clock(buffer.game.device, buffer.game.dtype).set(iteration, buffer.settings.done(iteration))
+    buffer.refresh(draw, None, control, crowd, clock)
+
+
+def move_once(buffer, control, crowd=None, **options):
+    """One application of the random map, in single steps."""
+    buffer.prepare(buffer.settings.max_steps)
+    buffer.move(buffer.draw(), None, control, crowd or buffer.crowd(), **options)
 
 
 @torch.no_grad()

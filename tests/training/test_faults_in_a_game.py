@@ -91,6 +91,7 @@ def test_a_method_that_fails_only_as_the_crowd_moves_or_is_measured_is_named(met
         crowd, solver = trainer.datamodule, trainer.lightning_module.method
         if trainer.global_rank == ranks - 1:
             crowd.refresh, solver.end_iteration = spoilt(crowd.refresh), spoilt(solver.end_iteration)
+            solver.begin_iteration = spoilt(solver.begin_iteration)  # It draws the next initial states.
 
     trainer = {"devices": ranks, "callbacks": [At(1, spoil_the_moves)]}
     with pytest.raises(mfg.FitError, match=rf"non-finite\. Walk\.{method} returned nan"):
@@ -133,7 +134,7 @@ def test_watching_the_game_never_waits_for_the_host():
         for half in (blame.in_draw, blame.in_losses, blame.in_move):
             with half():
                 iterate(solver, [0])
-                assert solver.game.watch._rows["diffusion"].is_meta
+                assert solver.game.watch._table.is_meta and "diffusion" in solver.game.watch._widths
 
 
 def raising(method, turned):

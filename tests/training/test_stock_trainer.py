@@ -86,14 +86,19 @@ def test_a_hook_can_change_the_gradients_that_are_stepped_on(tmp_path):
 
 
 def test_each_batch_is_drawn_from_the_buffer_as_the_last_step_left_it(tmp_path):
-    moved = []
+    moved, batches = [], []
 
     class Looks(L.Callback):
-        def on_train_batch_start(self, trainer, module, batch, index):
-            self.before = trainer.datamodule.buffer.z.clone()
-            assert torch.equal(batch.z, self.before[batch.draw.index])
+        def on_train_start(self, trainer, module):
+            draw = trainer.datamodule.draw
+            trainer.datamodule.draw = lambda: batches.append(draw()) or batches[-1]
 
-        def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        def on_train_batch_start(self, trainer, *_):
+            self.before = trainer.datamodule.buffer.z.clone()
+
+        def on_train_batch_end(self, trainer, *_):
+            batch = batches.pop()
+            assert torch.equal(batch.z, self.before[batch.draw.index]) and not batches
             rows = (trainer.datamodule.buffer.z != self.before).any(1).nonzero()[:, 0]
             moved.append(set(rows.tolist()) == set(batch.draw.index.tolist()))
 

@@ -6,7 +6,9 @@ the error that is being measured.
 """
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,6 +21,7 @@ from lightning_mfg.evaluation.accuracy.starts import Starts
 from lightning_mfg.evaluation.accuracy.timeline import Timeline
 from lightning_mfg.evaluation.estimate import new_seed, own_stream
 from lightning_mfg.method.crowd.sampling import signs
+from lightning_mfg.method.paths import rows_at_once
 from lightning_mfg.problem.derivatives import with_slope
 from lightning_mfg.problem.population import Crowd
 
@@ -30,11 +33,33 @@ _TERMINAL_DIFFERENCES = 24
 _LATE_RADIUS = 50  # In sizes of the control: the trust region after the last sampled time.
 
 
+class _Leg(NamedTuple):
+    """Each path's first state and its last; and for all steps in a row, the rows of each.
+
+    Attributes:
+        path, time, dt: Whose row it is, and when its step begins and how long it is, (rows, 1).
+        middle, drift: The state and the drift half way.
+        share: A uniform number, which gives each row its own time within the step.
+    """
+
+    first: Tensor
+    end: Tensor
+    path: Tensor
+    time: Tensor
+    dt: Tensor
+    middle: Tensor
+    drift: Tensor
+    share: Tensor
+
+
 class Paths:
     """`repeats` paths from each start, under the learnt control in a given crowd.
 
     Where σ depends on the control each has a twin on common noise, and the two begin on either side of the
-    start, along the shock of `first_noise`. Only the states are kept: the way back takes each step again.
+    start, along the shock of `first_noise`.
+
+    The way back goes by legs: runs of steps whose rows are few enough for one call of the rate. It takes each
+    leg's steps again from the states, unless one leg is the whole way.
     """
 
     def __init__(
@@ -60,14 +85,19 @@ class Paths:
             )
             points = torch.stack([starts.z + shock, starts.z - shock], 1)
         points = points.repeat_interleave(repeats, 0).flatten(0, 1)
-        joining = dict(zip(timeline.first_steps, points.chunk(starts.shape[0]), strict=True))
-        self.states, z = [], points[:0]
-        for number in range(timeline.steps):
-            z = torch.cat([z, joining[number]]) if number in joining else z
-            self.states.append(z)
-            with own_stream(game.device, self.seed, number):
-                z = self._step(number, z)[0]
-        self.ends = z
+        # The paths under way in each step. Those of a sampled time join the others when it comes.
+        joining = len(points) // starts.shape[0]
+        self.sizes = [
+            joining * bisect_right(timeline.first_steps, number) for number in range(timeline.steps)
+        ]
+        self.legs: list[tuple[range, Tensor]] = []  # Each with its paths' first states within it.
+        z, runs = points[:0], self._runs_of_steps()
+        for numbers in runs:
+            self.legs.append((numbers, torch.cat([z, points[len(z) : self.sizes[numbers[-1]]]])))
+            with torch.set_grad_enabled(len(runs) == 1):
+                leg = self._leg(*self.legs[-1])
+            z = leg.end.detach()
+        self.ends, self._whole = z, leg if len(runs) == 1 else None
 
     def excess(self) -> Excess:
         """V − v, where V is the cost to go in the paths' own crowd."""
@@ -116,40 +146,72 @@ class Paths:
         else:
             total, slope = with_slope(final, self.ends)
         total, slope = total.double(), slope.clone()
-        for number, z in reversed(list(enumerate(self.states))):
-            with own_stream(game.device, self.seed, number):
-                spent, slope[: len(z)] = self._step_back(number, z, slope[: len(z)], rate, samples)
-            total[: len(z)] += spent
+        for numbers, z in reversed(self.legs):
+            with torch.enable_grad(), own_stream(game.device, self.seed, numbers[0], 1):
+                leg = self._whole or self._leg(numbers, z)
+                spent, slope[: len(z)] = self._back(numbers, leg, slope[: len(z)], rate, samples)
+            total.index_add_(0, leg.path, spent.double())
         total, slope = (x.unflatten(0, (-1, self.repeats, self.copies)).mean(1) for x in (total, slope))
         return Excess(total.mean(1), slope.mean(1), (slope[:, 0] - slope[:, -1]) / (2 * self.reach))
 
-    def _step_back(
-        self, number: int, z: Tensor, costate: Tensor, rate: Rate, samples: int
-    ) -> tuple[Tensor, Tensor]:
-        """What a step adds to the integral, and the costate before it."""
-        time, dt = self.timeline.step(number)
-        step, count = min(self.smoothness.step, dt), self.smoothness.noises
-        noise = self.learnt.balanced_noise(self.signs[: len(z)], count * number, count).repeat(1, samples, 1)
-        with torch.enable_grad():
-            z = z.detach().requires_grad_()
-            end, middle, drift = self._step(number, z)
-            # Each row has its own time within the step, so that what the game does at one instant is no bias.
-            shares = self._copied(self.game.rand(len(z) // self.copies, 1))
-            shares = (shares + torch.arange(samples, device=z.device).view(-1, 1, 1)) / samples
-            t = time + step / 2 + (dt - step) * shares
-            t, middle = t.flatten(0, 1), (middle + (t - time - dt / 2) * drift).flatten(0, 1)
-
-            def rate_at(x: Tensor) -> Tensor:
-                return rate(t, x, self.learnt.control(t, x), noise, step)
-
-            if self.smoothness.rough:
-                with torch.no_grad():
-                    spent, slope = rate_at(middle), self._differences(rate_at, time + dt / 2, middle, 1)
-                moving = (slope * middle).sum(1)
+    def _runs_of_steps(self) -> list[range]:
+        """The steps of a leg share the residual's step. With differences each step is a leg."""
+        dim = self.game.state_dim
+        # A CPU slows down once a call outgrows its cache, and a GPU has far to go before it is busy.
+        most = rows_at_once(8 * dim if self.signs.is_cpu else math.ceil(dim / 4))
+        runs, most = [range(1)], 0 if self.smoothness.rough else most
+        for number in range(1, self.timeline.steps):
+            first = runs[-1][0]
+            fits = self.samples * sum(self.sizes[first : number + 1]) <= most
+            if fits and self._residual_step(first) == self._residual_step(number):
+                runs[-1] = range(first, number + 1)
             else:
-                spent = moving = rate_at(middle).view(samples, -1).mean(0)
-            (costate,) = torch.autograd.grad((end * costate).sum() + dt * moving.sum(), z)
-        return dt * spent.detach(), costate
+                runs.append(range(number, number + 1))
+        return runs
+
+    def _residual_step(self, number: int) -> float:
+        return min(self.smoothness.step, self.timeline.step(number)[1])
+
+    def _leg(self, numbers: range, first: Tensor) -> _Leg:
+        first, game = first.detach().requires_grad_(), self.game
+        z, rows = first[:0], []
+        for number in numbers:
+            z = torch.cat([z, first[len(z) : self.sizes[number]]])
+            with own_stream(game.device, self.seed, number):
+                z, middle, drift = self._step(number, z)
+                share = self._copied(game.rand(len(z) // self.copies, 1))
+            times = (torch.full_like(share, x) for x in self.timeline.step(number))
+            rows.append((torch.arange(len(z), device=z.device), *times, middle, drift, share))
+        return _Leg(first, z, *map(torch.cat, zip(*rows, strict=True)))
+
+    def _back(
+        self, numbers: range, leg: _Leg, costate: Tensor, rate: Rate, samples: int
+    ) -> tuple[Tensor, Tensor]:
+        """What each of a leg's rows adds to the integral, and the costate before the leg."""
+        step, count, dt = self._residual_step(numbers[0]), self.smoothness.noises, leg.dt
+        noises = [self.learnt.balanced_noise(self.signs[: self.sizes[k]], count * k, count) for k in numbers]
+        noise = torch.cat(noises, 1).repeat(1, samples, 1)
+        # Each row has its own time within the step, so that what the game does at one instant is no bias.
+        shares = (leg.share + torch.arange(samples, device=dt.device).view(-1, 1, 1)) / samples
+        later = step / 2 + (dt - step) * shares
+        t, middle = (
+            (leg.time + later).flatten(0, 1),
+            (leg.middle + (later - dt / 2) * leg.drift).flatten(0, 1),
+        )
+
+        def rate_at(x: Tensor) -> Tensor:
+            return rate(t, x, self.learnt.control(t, x), noise, step)
+
+        if self.smoothness.rough:
+            time, length = self.timeline.step(numbers[0])
+            with torch.no_grad():
+                spent, slope = rate_at(middle), self._differences(rate_at, time + length / 2, middle, 1)
+            moving = (slope * middle).sum(1)
+        else:
+            spent = moving = rate_at(middle).view(samples, -1).mean(0)
+        total = (leg.end * costate).sum() + (dt[:, 0] * moving).sum()
+        (costate,) = torch.autograd.grad(total, leg.first, retain_graph=leg is self._whole)
+        return dt[:, 0] * spent.detach(), costate
 
     def _step(self, number: int, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """A midpoint step's end, and the state and the drift half way."""

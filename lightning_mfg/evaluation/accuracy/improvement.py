@@ -125,7 +125,8 @@ def lowest(function: Callable[[Tensor], Tensor], best: Tensor, rivals: list[Tens
     values = torch.where(values.isfinite(), values, own)
     least, which = values.min(0)
     margin = (
-        _CLEARLY * (values - own).abs().median(0).values + _ROUNDINGS * torch.finfo(own.dtype).eps * own.abs()
+        _CLEARLY * (values - own).abs().sort(0).values[(len(values) - 1) // 2]
+        + _ROUNDINGS * torch.finfo(own.dtype).eps * own.abs()
     )
     for number, rival in enumerate(rivals):
         best = torch.where(((which == number) & (least < own - margin))[:, None], rival, best)

@@ -15,6 +15,7 @@ from lightning_mfg.method.crowd.units import Units
 from lightning_mfg.method.crowd.weighted import Table, WeightedCrowd
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.problem.domain_contract import require_valid_jumps
 
 _FENCE = 1e3
 _STAGES, _FIRST_STAGES = 20, 8  # With no horizon; the first are not counted.
@@ -58,7 +59,9 @@ class Simulation:
 
     def run(self, seen: WeightedCrowd, networks: Networks, fresh: bool = False) -> Response:
         game, space, solved = self.game, self.game.space, self.solved
-        march = March(Motion(game, networks.control, networks.units()), seen, strict=True, fence=_FENCE)
+        march = March(
+            Motion(game, networks.control, networks.units()), seen, require_valid_jumps, fence=_FENCE
+        )
         with own_stream(game.device, new_seed() if fresh else self.seed):
             if self.mixing is None:
                 steps = solved.settings.time_steps

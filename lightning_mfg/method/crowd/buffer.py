@@ -8,11 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.clock import Clock
 from lightning_mfg.method.crowd.damping import Damper
-from lightning_mfg.method.crowd.random_map import Control
+from lightning_mfg.method.crowd.random_map import Control, Step
 from lightning_mfg.method.crowd.statistics import TabulatedCrowd
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.settings import Settings
+from lightning_mfg.problem.domain_contract import DeferredJumpCheck
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
@@ -22,11 +24,15 @@ _SHARED = ("means", "spreads", "control_means")
 
 @dataclass
 class Draw:
-    """Particles drawn for one iteration: their places in the buffer, time indices (n,) and states (n, d)."""
+    """Particles drawn for one iteration: their places in the buffer, time indices (n,) and states (n, d).
+
+    `step` is their Euler step under the present control, where the losses have taken it already.
+    """
 
     index: Tensor
     time_index: Tensor
     z: Tensor
+    step: Step | None = None
 
 
 class Buffer(ABC):
@@ -34,12 +40,14 @@ class Buffer(ABC):
 
     z: Tensor
     means: Tensor
+    leap = 1  # The grid steps that a particle takes at once.
 
     def __init__(self, game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> None:
         self.game, self.settings, self.ranks = game, settings, ranks
         self.steps = settings.time_steps
         self.h = game.horizon / self.steps
         self.batch_size = ranks.share(settings.batch_size, 2)
+        self.jump_check = DeferredJumpCheck()
 
     @abstractmethod
     def draw(self) -> Draw:
@@ -60,7 +68,7 @@ class Buffer(ABC):
         noise: Tensor,
         control: Control,
         crowd: Crowd,
-        iteration: int,
+        clock: Clock,
         own_crowd: bool = True,
     ) -> None:
         """An iteration's move. The crowd is damped only if the agents see their `own_crowd`."""
@@ -76,6 +84,9 @@ class Buffer(ABC):
     @abstractmethod
     def kept(self) -> tuple[Tensor, ...]:
         """What is not finite if any particle has not been."""
+
+    def prepare(self, iteration: int) -> None:  # noqa: B027
+        """Before each `refresh`: what only the host can decide, and what is done only now and then."""
 
     def adopt(self, settings: Settings) -> None:
         """Go on with the settings of another round."""
@@ -94,7 +105,6 @@ class ParticleBuffer(Buffer):
 
     sums: Tensor
     counts: Tensor
-    leap = 1  # The grid steps that a particle takes at once.
 
     def __init__(self, game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> None:
         super().__init__(game, settings, ranks)
@@ -147,7 +157,7 @@ class ParticleBuffer(Buffer):
         self._recount()
         self.tracks_controls = "control_mean" in pilot.asked
         self.means, self.control_means = self.ranks.mean([pilot.means.clone(), pilot.control_means.clone()])
-        means = self.means
+        means = self.means.clone()
         self._average(None, 1.0)
         if not guess:  # The whole pilot knows its mean better than the few of its paths that move next.
             self.means = means
@@ -155,6 +165,9 @@ class ParticleBuffer(Buffer):
     def leap_at(self, iteration: int) -> int:
         """The `leap` of this iteration."""
         return 1
+
+    def prepare(self, iteration: int) -> None:
+        self.leap = self.leap_at(iteration)
 
     def crowd(self) -> TabulatedCrowd:
         partners, centred = self.settings.partners, self.settings.damping > 0
@@ -169,14 +182,14 @@ class ParticleBuffer(Buffer):
         noise: Tensor,
         control: Control,
         crowd: Crowd,
-        iteration: int,
+        clock: Clock,
         own_crowd: bool = True,
     ) -> None:
         """An iteration's move, with the statistics damped. `noise` (k, n, q) is that of the residuals.
 
         The damper learns from the move only if the agents see their `own_crowd`.
         """
-        damping, damper, self.leap = self.settings.damping, self.damper, self.leap_at(iteration)
+        damping, damper, iteration = self.settings.damping, self.damper, clock.step.to(self.game.dtype)
         # The paper's residual is the particle's own step, so the two share their noise.
         shared = noise[0] if self.settings.residual == "euler" else None
         self.tracks_controls |= "control_mean" in crowd.asked
@@ -184,9 +197,8 @@ class ParticleBuffer(Buffer):
         control_rate = damper.control_rate(damping, iteration) if self.tracks_controls else None
         discrepancies = self.move(draw, shared, control, crowd, rate, control_rate)
         if damping and own_crowd:
-            done = self.settings.done(iteration)
             watched = discrepancies if self.tracks_controls else discrepancies[:2]
-            damper.observe(torch.cat([x[:: self.leap] for x in watched], 1), self.game.state_dim, done)
+            damper.observe(torch.cat([x[:: self.leap] for x in watched], 1), self.game.state_dim, clock.done)
 
     @torch.no_grad()
     def move(
@@ -246,7 +258,8 @@ class ParticleBuffer(Buffer):
             return ((total / count.clamp_min(1e-9)).to(present.dtype) - present).mul_(count > 0)
 
         to_means, to_spreads = way(sums, counts, self.means), way(deviations, counts, self.spreads)
-        self.means, self.spreads = self.means + weight * to_means, self.spreads + weight * to_spreads
+        self.means.add_(weight * to_means)
+        self.spreads.add_(weight * to_spreads)
         if not used:
             return to_means, to_spreads, torch.zeros_like(self.control_means)
         # Controls are not stored, so their mean forgets at the rate at which a grid time's particles leave.
@@ -257,5 +270,5 @@ class ParticleBuffer(Buffer):
             .to(moved.dtype)
             .clamp_max(weight if control_weight is None else control_weight)
         )
-        self.control_means = self.control_means + rate * to_controls
+        self.control_means.add_(rate * to_controls)
         return to_means, to_spreads, to_controls

@@ -49,7 +49,7 @@ class Damper:
         """`guess_error` is how far, in units, the first guess lies from the paths under a resting control."""
         self.units, self.speed = units, self.speed.clamp_min(_LEAST_JOURNEY / length) + guess_error / 100
 
-    def observe(self, discrepancy: Tensor, size: int, done: float) -> None:
+    def observe(self, discrepancy: Tensor, size: int, done: Tensor) -> None:
         """`size` components share the discrepancy's length. `done` is the share of the round.
 
         The discrepancy may be that of evenly spaced times alone, and may leave out the last statistics.
@@ -72,20 +72,20 @@ class Damper:
             self.memory > _SHORTEST_MEMORY
         )
         change = torch.where(agreement < 0, _BRAKE * agreement, rise)
-        self.speed = (self.speed * change.exp()).clamp_min(_LOWEST_SPEED * (1 - done) ** 2 + 1e-8)
-        self.calm = _NOISE_MEMORY * noise / recent.square().sum().clamp_min(1e-30)
-        self.memory = ((signal / (times * size)).sqrt() / self.speed).clamp_min(_SHORTEST_MEMORY)
+        self.speed.mul_(change.exp()).clamp_min_(_LOWEST_SPEED * (1 - done).square() + 1e-8)
+        torch.div(_NOISE_MEMORY * noise, recent.square().sum().clamp_min(1e-30), out=self.calm)
+        torch.div((signal / (times * size)).sqrt(), self.speed, out=self.memory).clamp_min_(_SHORTEST_MEMORY)
 
-    def rate(self, damping: float, iteration: int) -> Tensor:
+    def rate(self, damping: float, iteration: Tensor) -> Tensor:
         """The share of the way that the statistics go in an iteration. It falls as far as noise asks."""
         return 1 / (
             damping * self.memory.maximum(self.calm.clamp_max(2 * _MEMORY_PER_ITERATION * iteration))
         ).clamp_min(1)
 
-    def control_rate(self, damping: float, iteration: int) -> Tensor:
+    def control_rate(self, damping: float, iteration: Tensor) -> Tensor:
         """The same for each mean control. One of stiffness K needs 1 + K times the memory."""
         memory = (
-            max(_PRICE_MEMORY, _MEMORY_PER_ITERATION * iteration)
+            (_MEMORY_PER_ITERATION * iteration).clamp_min(_PRICE_MEMORY)
             * (1 + self.stiffness)
             * (self.stiffness > 0)
         )

@@ -16,6 +16,7 @@ from lightning_mfg.method.crowd.motion import Luck, Motion, Time
 from lightning_mfg.method.crowd.resampling import in_order, resampled
 from lightning_mfg.method.crowd.sampling import mirrored_noise, sobol_net
 from lightning_mfg.method.crowd.weighted import Table, WeightedCrowd, movable, tally
+from lightning_mfg.problem.domain_contract import JumpCheck
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 
@@ -75,13 +76,13 @@ class March:
     """Moves fronts in a crowd. Up to a horizon their dynamics see the front itself, wherever they can.
 
     Args:
-        strict: Whether a jump that is not valid is an error. Looking for one waits for the device.
+        check: Makes an error of a jump that is not valid.
         fence: How many scales the particles may stray from the centre.
     """
 
-    def __init__(self, motion: Motion, crowd: WeightedCrowd, strict: bool, fence: float = FENCE) -> None:
+    def __init__(self, motion: Motion, crowd: WeightedCrowd, check: JumpCheck, fence: float = FENCE) -> None:
         self.motion, self.game, self.space, self.crowd = motion, motion.game, motion.space, crowd
-        self.strict, self.stationary = strict, motion.game.options.stationary
+        self.check, self.stationary = check, motion.game.options.stationary
         reach = torch.where(
             (self.space.flows > 0) & (self.space.periods == 0), fence * motion.units.state, math.inf
         )
@@ -143,7 +144,7 @@ class March:
         """Heun's method: the mean of the front, and of what two Euler steps make of it."""
 
         def branched(t: Tensor, front: Front, u: Tensor | None) -> Front:
-            jumps = self.motion.jumps(t, front.z, self._seen(front), u, self.strict)
+            jumps = self.motion.jumps(t, front.z, self._seen(front), u, self.check)
             chances = jumps.chances(h)
             stay = (1 - chances.sum(1)).clamp_min(_LEAST_SURVIVAL)
             chances = chances if jumps.exits is None else chances * ~jumps.exits

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_mfg.method.crowd.constraint import allowed
 from lightning_mfg.method.crowd.random_map import Control
 from lightning_mfg.method.crowd.units import Units
-from lightning_mfg.problem.domain_contract import require_valid_jumps
+from lightning_mfg.problem.domain_contract import JumpCheck
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
 from lightning_mfg.problem.space import Walls
@@ -58,11 +58,13 @@ class Jumps(NamedTuple):
         return chances / chances.sum(1, keepdim=True).clamp_min(1)
 
 
-def jumps_of(game: PlacedGame, crowd: Crowd, t: Tensor, z: Tensor, u: Tensor, strict: bool = False) -> Jumps:
-    """A target beyond a wall lands on it. With `strict`, a rate or a target that is not valid is an error."""
+def jumps_of(
+    game: PlacedGame, crowd: Crowd, t: Tensor, z: Tensor, u: Tensor, check: JumpCheck | None = None
+) -> Jumps:
+    """A target beyond a wall lands on it. The `check` sees the rates and the targets as given."""
     rates, targets = game.given_jumps(t, z, u, crowd)
-    if strict:
-        require_valid_jumps(game, z, rates, targets)
+    if check:
+        check(game, z, rates, targets)
     walls = game.space.absorbing
     exits = None if walls is None else (walls.distances(targets) <= 0).any(2)
     return Jumps(rates.clamp_min(0), game.space.nearest(targets), exits)
@@ -78,12 +80,12 @@ class Motion:
         return allowed(self.game, crowd, t, z, self.free_control(t, z), self.units)
 
     def jumps(
-        self, t: Tensor, z: Tensor, crowd: Crowd, u: Tensor | None = None, strict: bool = False
+        self, t: Tensor, z: Tensor, crowd: Crowd, u: Tensor | None = None, check: JumpCheck | None = None
     ) -> Jumps:
         if u is None:
             steered = self.units.steers_jumps
             u = self.control(t, z, crowd) if steered else self.units.control_centre.repeat(len(z), 1)
-        return jumps_of(self.game, crowd, t, z, u, strict)
+        return jumps_of(self.game, crowd, t, z, u, check)
 
     def glide(
         self, t: Tensor, z: Tensor, u: Tensor, h: Time, luck: Luck, sees: Sees, halfway: Sees | None = None

@@ -6,6 +6,7 @@ from torch import Tensor
 from lightning_mfg.method.crowd.random_map import Control, midpoint_step
 from lightning_mfg.method.crowd.sampling import mirrored_noise, stratified_starts
 from lightning_mfg.method.crowd.statistics import TabulatedCrowd
+from lightning_mfg.method.replay.replay import Replay
 from lightning_mfg.problem.placed import PlacedGame
 
 
@@ -33,19 +34,32 @@ def simulate_crowd(
     control_means = control(game.time(0), starts).mean(0).repeat(steps + 1, 1)
     crowd = TabulatedCrowd.fixed(game.horizon, paths.mean(1), control_means, paths, partners)
 
-    def record(time_index: int, z: Tensor) -> Tensor:
-        u = control(game.time(time_index * h), z)
-        paths[time_index], crowd.means[time_index], control_means[time_index] = z, z.mean(0), u.mean(0)
-        return u
+    grid = torch.arange(steps + 1, device=game.device)
+    times, now = (grid.double() * h).to(game.dtype)[:, None], grid[:1].clone()
+    z, u, replay = starts.clone(), torch.empty_like(control_means[:1]).repeat(agents, 1), Replay(game.device)
+
+    def record(states: Tensor) -> Tensor:
+        controls = control(times[now], states)
+        for table, row in ((paths, states), (crowd.means, states.mean(0)), (control_means, controls.mean(0))):
+            table.index_copy_(0, now, row[None])
+        return controls
+
+    def advance() -> dict[str, Tensor]:
+        t, noise = times[now], mirrored_noise(game, agents)
+        # The midpoint step looks half a step ahead, so an Euler step sketches the next crowd first.
+        shock = game.shock(game.diffusion(t, z, u, crowd), noise) * h**0.5
+        sketch = z + h * game.drift(t, z, u, crowd) + shock
+        now.add_(1)
+        record(sketch)
+        z.copy_(midpoint_step(game, control, crowd, t, z, noise, h).end)
+        u.copy_(record(z))
+        return {}
 
     for _ in range(passes):
-        u = record(0, starts)
-        for time_index in range(steps):
-            t, z, noise = game.time(time_index * h), paths[time_index], mirrored_noise(game, agents)
-            # The midpoint step looks half a step ahead, so an Euler step sketches the next crowd first.
-            shock = game.shock(game.diffusion(t, z, u, crowd), noise) * h**0.5
-            record(time_index + 1, z + h * game.drift(t, z, u, crowd) + shock)
-            u = record(time_index + 1, midpoint_step(game, control, crowd, t, z, noise, h).end)
+        now.zero_()
+        u.copy_(record(z.copy_(starts)))
+        for _ in range(steps):
+            replay(advance)
         if "at" not in crowd.asked:
             break
     return crowd, paths

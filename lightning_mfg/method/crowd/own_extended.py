@@ -12,6 +12,7 @@ from lightning_mfg.method.crowd.resampling import resampled
 from lightning_mfg.method.crowd.step_length import step_for
 from lightning_mfg.method.crowd.weighted import Table, WeightedCrowd
 from lightning_mfg.method.settings import Settings
+from lightning_mfg.problem.domain_contract import require_valid_jumps
 
 _LATE = {"density", "control_mean", "at"}  # What a front cannot tell of itself.
 _KEPT = 4  # A stationary table holds so many fronts.
@@ -31,7 +32,7 @@ def settled_crowd(
     stationary, crowd.asked = game.options.stationary, set()
     front = first_front(game, count, census.clone())
     for number in range(sweeps):
-        march = March(motion, crowd, strict=True)
+        march = March(motion, crowd, check=require_valid_jumps)
         if stationary:
             table, front = march.whole(front, BLOCK, step_for(motion, crowd, game.time(0), front), 2)
             table = table.pooled()

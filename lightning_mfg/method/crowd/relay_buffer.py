@@ -30,7 +30,7 @@ class RelayBuffer(ParticleBuffer):
     def __init__(self, game: PlacedGame, settings: Settings, ranks: Ranks = ALONE) -> None:
         super().__init__(game, settings, ranks)
         self._measure_out()
-        self.newest = 0
+        self.newest = torch.zeros((), dtype=torch.long, device=game.device)  # The slot of the last front.
         self.starts = self.means[:0]  # Initial states that wait for their turn.
         self.census = self.means.new_zeros(game.state_dim + 1)
 
@@ -39,11 +39,20 @@ class RelayBuffer(ParticleBuffer):
         per_time = ranks.share(settings.num_particles // (self.steps + 1), 2)
         self.group = min(ranks.share(settings.group_size, 2), per_time)
         self.slots = per_time // self.group
+        self._entering = self.means.new_zeros(self.group, self.game.state_dim)  # The next initial states.
         longest = max(1, min(_LONGEST_LEAP, self.steps // _FEWEST_LEAPS))
         self._leap = max(leap for leap in range(1, longest + 1) if self.steps % leap == 0)
 
     def leap_at(self, iteration: int) -> int:
         return self._leap if iteration < self.settings.course.leaps_until else 1
+
+    def prepare(self, iteration: int) -> None:
+        super().prepare(iteration)
+        if len(self.starts) < self.group:
+            # The error of their mean passes straight into the crowd's, and from there into the value.
+            self.starts = balanced_starts(self.game, _GROUPS_OF_STARTS, self.group, self.census)
+        self._entering.copy_(self.starts[: self.group])
+        self.starts = self.starts[self.group :]
 
     def adopt(self, settings: Settings) -> None:
         """A buffer that grows repeats its particles, which their noise soon parts."""
@@ -55,7 +64,8 @@ class RelayBuffer(ParticleBuffer):
             ages = torch.arange(self.slots, device=device).flip(0) * before[0] // self.slots
             members = torch.arange(self.group, device=device) % before[1]
             self.z = self.z[(self.newest - ages) % before[0]].index_select(2, members)
-            self.front, self.newest = self.front.index_select(1, members), self.slots - 1
+            self.front = self.front.index_select(1, members)
+            self.newest.fill_(self.slots - 1)
             self._recount()
 
     def draw(self) -> Draw:
@@ -104,7 +114,8 @@ class RelayBuffer(ParticleBuffer):
         controls: list[Tensor] = []
         for part in range(substeps):
             if "partners" in crowd.asked:
-                noise = neighbourly_noise(game, z[:, self.newest % z.shape[1]].view(leaps, -1))
+                keys = z.index_select(1, self.newest[None] % z.shape[1])
+                noise = neighbourly_noise(game, keys.view(leaps, -1))
             else:
                 noise = mirrored_noise(game, len(z))
             if self.leap > 1:
@@ -117,13 +128,13 @@ class RelayBuffer(ParticleBuffer):
             z, controls = step.end, [*controls, step.u]
         if self.leap > 1:
             z = self._on_the_way(start, step)
-        self.front = torch.cat([self._next_starts(), z]).view_as(self.front)
-        self._recount()
-        self.newest = (self.newest + 1) % self.slots
+        torch.cat([self._entering, z], out=self.front.view(-1, game.state_dim))
+        torch.sum(self.front, 1, out=self.sums)
+        self.newest.add_(1).remainder_(self.slots)
         if "partners" in crowd.asked:
             self._fade()
         else:
-            self.z[self.newest] = self.front
+            self.z.index_copy_(0, self.newest[None], self.front[None])
         if not self.tracks_controls:
             return None
         # The controls were taken half way through each leap.
@@ -157,13 +168,6 @@ class RelayBuffer(ParticleBuffer):
         renew = self.game.rand(count, 1, 1, 1) * memory < self.slots
         self.z.index_copy_(0, slots, torch.where(renew, self.front, self.z.index_select(0, slots)))
 
-    def _next_starts(self) -> Tensor:
-        if len(self.starts) < self.group:
-            # The error of their mean passes straight into the crowd's, and from there into the value.
-            self.starts = balanced_starts(self.game, _GROUPS_OF_STARTS, self.group, self.census)
-        group, self.starts = self.starts[: self.group], self.starts[self.group :]
-        return group
-
     def _recount(self) -> None:
         self.sums = self.front.sum(1)
         self.counts = self.sums.new_full((self.steps + 1,), self.group)
@@ -173,16 +177,17 @@ class RelayBuffer(ParticleBuffer):
 
     def _particles(self) -> Shard:
         starts = {"starts": self.starts.clone(), "census": self.census.clone()}
-        return {"z": self.z, "front": self.front, "newest": self.newest, **starts}
+        return {"z": self.z, "front": self.front, "newest": int(self.newest), **starts}
 
     def _take(self, shard: Shard) -> None:
         self.z, self.front, self.starts = (self._own(shard[name]) for name in ("z", "front", "starts"))
-        self.newest = shard["newest"]
+        self.newest.fill_(shard["newest"])
         self.census = self._own(shard.get("census", self.census))  # Format 1 has none, and starts one.
 
     def _deal(self, shards: Sequence[Shard]) -> None:
         self.z = self.means.new_empty(self.slots, self.steps + 1, self.group, self.game.state_dim)
-        self.front, self.newest = torch.empty_like(self.z[0]), self.slots - 1
+        self.front = torch.empty_like(self.z[0])
+        self.newest.fill_(self.slots - 1)
         # Each time's particles stand in a line from the newest to the oldest, and are dealt out in groups.
         groups = torch.arange(self.slots).flip(0)[:, None] * self.ranks.size + self.ranks.rank
         places = groups * self.group + torch.arange(self.group)

@@ -58,7 +58,7 @@ class ScatteredBuffer(ParticleBuffer):
     ) -> tuple[Tensor, Tensor] | None:
         t = draw.time_index[:, None].to(draw.z.dtype) * self.h
         noise = self.game.randn(len(t), self.game.noise_dim) if noise is None else noise
-        step = euler_step(self.game, control, crowd, t, draw.z, noise, self.h)
+        step = draw.step or euler_step(self.game, control, crowd, t, draw.z, noise, self.h)
         z = torch.where(draw.time_index[:, None] == self.steps, self.game.sample_initial(len(t)), step.end)
         time_index = (draw.time_index + 1) % (self.steps + 1)
         self.z[draw.index], self.time_index[draw.index] = z, time_index

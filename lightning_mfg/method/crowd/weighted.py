@@ -166,7 +166,7 @@ class WeightedCrowd:
         self.asked.update(f"density {column}" for column in components)
         if len(listed) == len(components):
             places = [space.discrete.index(column) for column in listed]
-            alike = (z[:, None, listed].round() == space.values[:, places]).all(2)
+            alike = (z[:, None, space.index(listed)].round() == space.values[:, space.index(places)]).all(2)
             masses = (self.table.tallies[rows, :, 0] * shares[..., None]).sum(0) * self._mask()
             return ((masses * alike).sum(1) / masses.sum(1)).clamp_min(_OUT_OF_VIEW)
         if listed:

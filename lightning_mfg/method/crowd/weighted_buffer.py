@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.clock import Clock
 from lightning_mfg.method.course import BLOCK
 from lightning_mfg.method.crowd.buffer import Buffer, Draw, Shard
 from lightning_mfg.method.crowd.march import Front, March, first_front, restocked
@@ -113,13 +114,13 @@ class WeightedBuffer(Buffer):
         noise: Tensor,
         control: Control,
         crowd: Crowd,
-        iteration: int,
+        clock: Clock,
         own_crowd: bool = True,
     ) -> None:
         """An iteration's part of a sweep."""
         assert isinstance(crowd, WeightedCrowd)
-        motion, part = Motion(self.game, control, self.units()), iteration % BLOCK
-        march = March(motion, crowd, strict=self.game.device.type == "cpu")
+        motion, part = Motion(self.game, control, self.units()), clock.iteration % BLOCK
+        march = March(motion, crowd, self.jump_check)
         rows, count = BLOCK if self.stationary else self.steps + 1, self.steps_per_row
         for index in range(len(self.passed), rows * (part + 1) // BLOCK):
             if not index:
@@ -130,7 +131,7 @@ class WeightedBuffer(Buffer):
             self.passed.append(row)
         self.tracks_controls |= "control_mean" in crowd.asked
         if part + 1 == BLOCK:
-            self._end_sweep(iteration, own_crowd)
+            self._end_sweep(clock.iteration, own_crowd)
             if self.stationary:
                 (step,) = self.ranks.mean([step_for(motion, crowd, self.game.time(0), self.front)])
                 self.step = step.clamp(self.step / 2, self.step * _MOST_GROWTH)

@@ -199,7 +199,7 @@ class Generator:
         near, far = (self.residuals(crowd, t, z, u, noise, k).by_noise.mean(0) for k in (1, 2))
         return 2 * near - far
 
-    def control_in(self, crowd: Crowd, limit: float | None = None) -> Control:
+    def control_in(self, crowd: Crowd, limit: Tensor | None = None) -> Control:
         """The networks' control. It knows nothing of constraining walls."""
         return partial(self.networks.control, limit=limit)
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.batch import Batch
 from lightning_mfg.method.course import BLOCK
 from lightning_mfg.method.crowd.buffer import Draw
 from lightning_mfg.method.crowd.motion import Motion
@@ -16,7 +17,6 @@ from lightning_mfg.method.extended.equilibrium import settle
 from lightning_mfg.method.extended.generator import Generator
 from lightning_mfg.method.extended.objective import ExtendedObjective, WalledBatch
 from lightning_mfg.method.networks.trio import Networks
-from lightning_mfg.method.objective import Batch
 from lightning_mfg.method.settings import without_neighbour
 from lightning_mfg.method.steps import Iteration
 from lightning_mfg.method.survey.extended_follow import follow
@@ -30,6 +30,7 @@ _LEVEL_ROWS, _MORE_PARTNERS = (512, 2**15), 8  # The level is set roughly now an
 
 class ExtendedIteration(Iteration):
     buffer: WeightedBuffer
+    unreplayable = "a game with walls, jumps, a density, no horizon or a planner moves its crowd in sweeps"
 
     def __init__(
         self, networks: Networks, buffer: WeightedBuffer, fixed_crowd: Callable[[], Crowd] | None = None
@@ -64,11 +65,11 @@ class ExtendedIteration(Iteration):
         return WalledBatch(draw, t, z, noise, crowd, which)
 
     @torch.no_grad()
-    def end_iteration(self, batch: Batch) -> None:
+    def _maintain(self) -> None:
         """Early in a round, measure the game's units again. Now and then, set the value's level."""
         with full_precision(self.game.device):
             if self._early_weight and (self.iteration + 1) % _MEASURE_EVERY == 0:
-                u, found = self.objective.latest
+                batch, u, found = self.objective.latest
                 follow(self.networks, self.buffer, batch.t, u, found.running_cost, found.value, found.pace)
             last = self.iteration + 1 == self.settings.max_steps
             if last or (self.iteration + 1) % (2 * BLOCK) == 0:
@@ -76,7 +77,6 @@ class ExtendedIteration(Iteration):
                 assert isinstance(crowd, WeightedCrowd)
                 crowd = crowd.with_partners(crowd.partners * (_MORE_PARTNERS if last else 1))
                 settle(self.networks, self.buffer, crowd, _LEVEL_ROWS[last])
-        self.iteration += 1
 
     def _losses(self, batch: Batch, stage: tuple[str, ...]) -> tuple[dict[str, Tensor], list[Tensor]]:
         assert isinstance(batch, WalledBatch)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.batch import Batch
 from lightning_mfg.method.crowd.constraint import project
 from lightning_mfg.method.crowd.weighted_buffer import WeightedBuffer
 from lightning_mfg.method.exploration import DomainGuard
@@ -20,7 +21,6 @@ from lightning_mfg.method.losses import (
 )
 from lightning_mfg.method.networks.scales import tracked
 from lightning_mfg.method.networks.trio import Networks
-from lightning_mfg.method.objective import Batch
 from lightning_mfg.method.scenarios.buffer import ScenarioBuffer
 from lightning_mfg.problem.extended import details_asked
 from lightning_mfg.problem.precision import full_precision
@@ -40,9 +40,9 @@ class WalledBatch(Batch):
 
 
 class ExtendedObjective:
-    """`latest` holds the controls and the residuals of the last pass."""
+    """`latest` holds the batch, the controls and the residuals of the last pass."""
 
-    latest: tuple[Tensor, Residuals]
+    latest: tuple[Batch, Tensor, Residuals]
 
     def __init__(self, networks: Networks, buffer: WeightedBuffer | ScenarioBuffer) -> None:
         self.networks, self.buffer, self.game = networks, buffer, buffer.game
@@ -53,7 +53,7 @@ class ExtendedObjective:
         return Generator(self.game, self.networks, batch.crowd, self.buffer.settings.residual_step)
 
     def losses(
-        self, batch: WalledBatch, stage: tuple[str, ...], ease: float, limit: float | None = None
+        self, batch: WalledBatch, stage: tuple[str, ...], ease: float, limit: Tensor | None = None
     ) -> tuple[dict[str, Tensor], list[Tensor]]:
         """The losses, and the quantities of `FAULTS` that they were made from.
 
@@ -109,7 +109,7 @@ class ExtendedObjective:
             push = without_outliers(push.detach().nan_to_num(0, 0, 0))
             pushed = ((wall.along_wall(push) if wall else push) * free).sum(1).mean()
             losses = {"control": (residuals.detach() * weights).mean() + (pushed - pushed.detach())}
-            self.latest = u.detach(), Residuals(*(x.detach() for x in found))
+            self.latest = batch, u.detach(), Residuals(*(x.detach() for x in found))
 
             within = guard.keep(self._without_level(residuals, guard.keep(weights)) * weights)
             halves = half_means(networks.test(t, batch.z), within.mean(0))

@@ -71,7 +71,8 @@ class Edges(nn.Module):
         """Steps and bumps at the planes, each (n, EDGES × FEATURES), and the widths' common factor (n, 1)."""
         width = ((1 - s).clamp_min(0) + _SHARPEST).sqrt()
         distance = (x @ self.normals.T - self.offsets) / width
-        near = torch.tanh(distance[..., None] * 0.8 + torch.linspace(-1.6, 1.6, FEATURES).to(x))
+        shifts = torch.linspace(-1.6, 1.6, FEATURES, device=x.device, dtype=x.dtype)
+        near = torch.tanh(distance[..., None] * 0.8 + shifts)
         used = self.normals.any(1)[:, None]
         return (near * used).flatten(1), ((1 - near * near) * used).flatten(1), width
 

@@ -14,6 +14,7 @@ from lightning_mfg.problem.precision import full_precision
 
 _WAVES, _RIDGE_SPEED = 6, 3
 TIME_FEATURES = 2 * _WAVES + 4
+_ALIGNMENT = 8  # A GPU multiplies half-precision matrices at full speed if their sides are multiples of this.
 
 # Maps a first layer's weights, as descent moves them, to those that act on the standardised state; or back.
 Gauge = Callable[[Tensor], Tensor]
@@ -47,20 +48,28 @@ def _hidden(width: int, depth: int, activation: type[nn.Module]) -> nn.Sequentia
 
 
 class PlainBody(nn.Module):
-    """`depth` ReLU layers on (t, z). As in every body, autocast reaches the inner layers only."""
+    """`depth` ReLU layers on (t, z), under autocast as in the paper.
 
-    def __init__(self, dim: int, outputs: int, width: int, depth: int) -> None:
+    A result that is `differenced` has its last layer in full precision, since the residual divides the
+    difference of two results by the step.
+    """
+
+    def __init__(self, dim: int, outputs: int, width: int, depth: int, differenced: bool) -> None:
         super().__init__()
-        self.first = nn.Linear(1 + dim, width)
+        self.first, self.differenced = nn.Linear(1 + dim, width), differenced
         self.hidden = _hidden(width, depth, nn.ReLU)
         self.last = nn.Linear(width, outputs)
 
     def forward(self, t: Tensor, z: Tensor) -> Tensor:
+        point, weight = torch.cat([t.expand(len(z), 1), z], 1), self.first.weight
+        if not z.is_meta and torch.is_autocast_enabled(z.device.type):
+            padding = (0, -point.shape[1] % _ALIGNMENT)
+            point, weight = (nn.functional.pad(x, padding) for x in (point, weight))
+        inner = self.hidden(linear(point, weight, self.first.bias))
+        if not self.differenced:
+            return self.last(inner).to(z.dtype)
         with full_precision(z.device):
-            inner = self.first(torch.cat([t.expand(len(z), 1), z], 1))
-        inner = self.hidden(inner).to(z.dtype)
-        with full_precision(z.device):
-            return self.last(inner)
+            return self.last(inner.to(z.dtype))
 
 
 class Terms(NamedTuple):
@@ -78,6 +87,7 @@ class RidgeBody(nn.Module):
 
     The path is a sum of ridge functions along learnt directions, which time gates: a line and a step for a
     control, a parabola and a bend for a value. A value also has a gated multiple of the terminal cost.
+    Autocast reaches the inner layers only.
     """
 
     def __init__(self, dim: int, outputs: int, width: int, depth: int, quadratic: bool, rank: int) -> None:

@@ -62,7 +62,7 @@ class LocalValue(_LocalPath):
         others = [y.index_select(1, row) for row in frame.neighbours[: layout.neighbours]]
         if layout.series:
             waves = _waves(y, WAVES)
-            sizes = 2 / torch.arange(WAVES).to(y).clamp_min(2)[:, None]
+            sizes = 2 / torch.arange(WAVES, device=y.device, dtype=y.dtype).clamp_min(2)[:, None]
             parts: list[tuple[Tensor, Tensor, Tensor | float]] = [
                 ((1 + y * y / 4)[:, None] * waves, self.bent[:, TIME_FEATURES:], sizes)
             ]

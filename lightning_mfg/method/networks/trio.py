@@ -13,6 +13,7 @@ from lightning_mfg.method.course import FEW_DIMENSIONS
 from lightning_mfg.method.crowd.units import Units
 from lightning_mfg.method.networks.chart import Chart
 from lightning_mfg.method.networks.embedded import EmbeddedControl, EmbeddedValue, softened
+from lightning_mfg.method.networks.factors import Factors
 from lightning_mfg.method.networks.frame import Frame, Layout
 from lightning_mfg.method.networks.frozen import EXACT_DERIVATIVES
 from lightning_mfg.method.networks.layers import PlainBody
@@ -37,7 +38,7 @@ class PlainValue(nn.Module):
 
     def __init__(self, game: Game, settings: Settings, own: nn.Module | None = None) -> None:
         super().__init__()
-        self.horizon, self.body = game.horizon, _plain_body(game, settings, 1, own)
+        self.horizon, self.body = game.horizon, _plain_body(game, settings, 1, own, differenced=True)
 
     def forward(self, t: Tensor, z: Tensor, terminal_cost: Tensor, *_: Any) -> Tensor:
         return _at_end(t, self.horizon, terminal_cost, self.body(t, z)[:, 0])
@@ -52,8 +53,12 @@ class PlainControl(nn.Module):
         return self.body(t, z)
 
 
-def _plain_body(game: Game, settings: Settings, outputs: int, own: nn.Module | None) -> nn.Module:
-    return PlainBody(game.state_dim, outputs, settings.width, settings.depth) if own is None else OwnBody(own)
+def _plain_body(
+    game: Game, settings: Settings, outputs: int, own: nn.Module | None, differenced: bool = False
+) -> nn.Module:
+    if own is not None:
+        return OwnBody(own)
+    return PlainBody(game.state_dim, outputs, settings.width, settings.depth, differenced)
 
 
 def _at_end(t: Tensor, horizon: float, terminal_cost: Tensor, before: Tensor) -> Tensor:
@@ -183,7 +188,7 @@ class Networks(nn.Module):
         size = self.frame.envelope
         return size(t) * self.value_net(t, z, terminal_cost / size.last(), self.scales, self.frame)
 
-    def control(self, t: Tensor, z: Tensor, limit: float | None = None, seen: Seen | None = None) -> Tensor:
+    def control(self, t: Tensor, z: Tensor, limit: Tensor | None = None, seen: Seen | None = None) -> Tensor:
         """u(t, z), inside the game's bounds. With a `limit`, also within that many scales of its centre."""
         scales, guide = self.scales, self.frame or self.axes or self.chart
         u = self.control_net(t, z, scales, guide, seen) if seen else self.control_net(t, z, scales, guide)
@@ -195,7 +200,7 @@ class Networks(nn.Module):
             u = clamp(u, self.low.to(u.dtype), self.high.to(u.dtype))
         if limit is None:
             return u
-        return clamp(u, *(scales.control_centre.add(scales.control, alpha=side) for side in (-limit, limit)))
+        return clamp(u, *(scales.control_centre.addcmul(scales.control, limit, value=x) for x in (-1, 1)))
 
     def test(self, t: Tensor, z: Tensor) -> Tensor:
         return self.test_net(t, z, self.scales)
@@ -211,18 +216,23 @@ class Networks(nn.Module):
         idle = net.idle(guide) if guide is not None and name != "test" else ()
         return [weight for weight in net.parameters() if weight not in idle]
 
-    @torch.no_grad()
-    def share_factors(self, t: Tensor, z: Tensor, ranks: Ranks, done: float, measure: bool) -> None:
-        """In many dimensions, keep the control's first ridges on the directions of the value's layers."""
-        if not self.frame or self.layout.focused or not (factors := self.control_net.factors):
-            return
-        if measure:
-            with torch.enable_grad():
-                z = z.detach().requires_grad_()
-                body = self.value_net.inner(t / self.horizon, z, self.scales, self.frame, z.new_zeros(1, 1))
-                (slopes,) = torch.autograd.grad(body[0].sum(), z)
-            factors.follow(slopes * self.scales.state, ranks, done)
-        self.control_net.body.aim_ridges(factors.weights())
+    @property
+    def factors(self) -> Factors | None:
+        """In many dimensions, the directions of the value's layers, which the control's first ridges keep."""
+        return self.control_net.factors if self.frame and not self.layout.focused else None
+
+    @torch.enable_grad()
+    def measure_factors(self, t: Tensor, z: Tensor, ranks: Ranks, done: float) -> None:
+        if self.factors:
+            z = z.detach().requires_grad_()
+            body = self.value_net.inner(t / self.horizon, z, self.scales, self.frame, z.new_zeros(1, 1))
+            (slopes,) = torch.autograd.grad(body[0].sum(), z)
+            self.factors.follow(slopes * self.scales.state, ranks, done)
+            self.aim_ridges()
+
+    def aim_ridges(self) -> None:
+        if self.factors:
+            self.control_net.body.aim_ridges(self.factors.weights())
 
     @contextmanager
     def keeping_outputs(self) -> Iterator[None]:

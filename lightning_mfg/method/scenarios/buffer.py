@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.clock import Clock
 from lightning_mfg.method.course import BLOCK
 from lightning_mfg.method.crowd.buffer import Buffer, Draw, Shard
 from lightning_mfg.method.crowd.march import Front, restocked
@@ -98,14 +99,14 @@ class ScenarioBuffer(Buffer):
 
     @torch.no_grad()
     def refresh(
-        self, draw: Draw, noise: Tensor, control: Any, crowd: Crowd, iteration: int, own_crowd: bool = True
+        self, draw: Draw, noise: Tensor, control: Any, crowd: Crowd, clock: Clock, own_crowd: bool = True
     ) -> None:
         game = self.game
         if self.stationary:
             # While a run is eased in, its control is that of a large discount: the crowd must wait.
-            pace = _HASTE * (1 - self.settings.ease(iteration, True)) ** 2
-            self._move(self.times, (pace * self.step).expand(self.count, 1), iteration)
-            if (iteration + 1) % BLOCK == 0:
+            pace = _HASTE * (1 - self.settings.ease(clock.iteration, True)) ** 2
+            self._move(self.times, (pace * self.step).expand(self.count, 1), clock.iteration)
+            if (clock.iteration + 1) % BLOCK == 0:
                 self._look_again()
             return
         # Each moves up by so many places. The new ones are at time 0, and have less far to go.
@@ -113,7 +114,7 @@ class ScenarioBuffer(Buffer):
         new, old = first_agents(game, places, self.size, self.census), self.agents.rows(slice(-places))
         self.z, self.weights = (torch.cat(pair) for pair in zip(new, old, strict=True))
         t = (self.times - places * game.horizon / self.count).clamp_min(0)
-        self._move(t, self.times - t, iteration)
+        self._move(t, self.times - t, clock.iteration)
 
     def state(self) -> Shard:
         return {"z": self.z, "weights": self.weights, "step": self.step, "census": self.census.clone()}
@@ -143,9 +144,8 @@ class ScenarioBuffer(Buffer):
                 common_luck(self.game, self.count),
                 t + h * (part / substeps * (not self.stationary)),
             )
-            strict = self.game.device.type == "cpu"
             agents = advance(
-                society, now, agents, h / substeps, common, number * substeps + part, 1, strict
+                society, now, agents, h / substeps, common, number * substeps + part, 1, self.jump_check
             ).end
         self.z, self.weights = self._unless_ruined(society.worlds(t, agents)) if self.stationary else agents
 

@@ -34,7 +34,7 @@ class ScenarioGenerator(Generator):
         own = super().noise(n // self.copies).repeat(1, self.copies, 1)[..., self.game.common_dim :]
         return torch.cat([self._common.repeat_interleave(n // len(self.crowd.t), 1), own], 2)
 
-    def control_in(self, crowd: Crowd, limit: float | None = None) -> Control:
+    def control_in(self, crowd: Crowd, limit: Tensor | None = None) -> Control:
         return partial(policy_of(self.networks, limit), crowd=self.crowd)  # type: ignore[call-arg]
 
     def learnt(self, t: Tensor, z: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.batch import Batch
 from lightning_mfg.method.course import BLOCK
 from lightning_mfg.method.crowd.buffer import Draw
 from lightning_mfg.method.extended.cover import cover
@@ -14,7 +15,6 @@ from lightning_mfg.method.extended.generator import Generator
 from lightning_mfg.method.extended.objective import ExtendedObjective, WalledBatch
 from lightning_mfg.method.losses import within_blocks
 from lightning_mfg.method.networks.trio import Networks
-from lightning_mfg.method.objective import Batch
 from lightning_mfg.method.scenarios.buffer import ScenarioBuffer, members
 from lightning_mfg.method.scenarios.generator import ScenarioGenerator
 from lightning_mfg.method.scenarios.start import start, start_from
@@ -56,6 +56,7 @@ class ScenarioIteration(Iteration):
     """With a `fixed` policy for the crowds, it trains one agent's best response to that."""
 
     buffer: ScenarioBuffer
+    unreplayable = "a game with common noise moves its scenarios in turns"
 
     def __init__(self, networks: Networks, buffer: ScenarioBuffer, fixed: Policy | None = None) -> None:
         super().__init__(networks, buffer, None)
@@ -98,18 +99,17 @@ class ScenarioIteration(Iteration):
         return ScenarioBatch(draw, t, z, generator.noise(len(z)), crowd, which, generator)
 
     @torch.no_grad()
-    def end_iteration(self, batch: Batch) -> None:
+    def _maintain(self) -> None:
         """Early in a round, measure the game's units again. With no horizon, set the value's level."""
-        assert isinstance(batch.crowd, Worlds)
         with full_precision(self.game.device):
             if self._early_weight and (self.iteration + 1) % _MEASURE_EVERY == 0:
-                u, found = self.objective.latest
+                batch, u, found = self.objective.latest
+                assert isinstance(batch.crowd, Worlds)
                 follow(self.networks, self.buffer, batch.t, u, found.running_cost, found.value, found.pace)
                 self.summary.follow(*batch.crowd.agents, self.networks.scales, self.ranks, _SUMMARY_RATE)
             last = self.iteration + 1 == self.settings.max_steps
             if self.buffer.stationary and (last or (self.iteration + 1) % (2 * BLOCK) == 0):
                 self._settle(_LEVEL_ROWS[last])
-        self.iteration += 1
 
     def _losses(self, batch: Batch, stage: tuple[str, ...]) -> tuple[dict[str, Tensor], list[Tensor]]:
         assert isinstance(batch, ScenarioBatch)

@@ -12,6 +12,7 @@ from lightning_mfg.method.crowd.motion import Luck
 from lightning_mfg.method.crowd.resampling import in_order, resampled
 from lightning_mfg.method.crowd.weighted import movable
 from lightning_mfg.method.scenarios.worlds import Agents, Society, Worlds, tallies
+from lightning_mfg.problem.domain_contract import JumpCheck
 from lightning_mfg.problem.joint import JointGame
 from lightning_mfg.problem.space import Space
 
@@ -58,21 +59,21 @@ def advance(
     common: Tensor,
     number: int,
     copies: int = 1,
-    strict: bool = False,
+    check: JumpCheck | None = None,
     tidy: bool = True,
 ) -> Move:
     """Step `number`, from the times t and of the lengths h, both (S, 1).
 
-    The scenarios are `copies` blocks, whose agents share their own luck. With `strict`, a jump that is not
+    The scenarios are `copies` blocks, whose agents share their own luck. With a `check`, a jump that is not
     valid is an error. If `tidy`, the agents are sorted. That lowers their noise, but an agent then has other
     luck in a crowd that differs ever so little.
     """
     jumps = society.game.options.jump_count > 0
     if jumps and number % 2:  # Gliding and jumping take turns to go first, so that their errors cancel.
-        agents = _hop(society, t, agents, h, strict)
+        agents = _hop(society, t, agents, h, check)
     start = society.worlds(t, agents)
     move = _glide(start, h, common, copies, tidy) if society.units.glides else Move(agents, start, start)
-    return move._replace(end=_hop(society, t, move.end, h, strict)) if jumps and not number % 2 else move
+    return move._replace(end=_hop(society, t, move.end, h, check)) if jumps and not number % 2 else move
 
 
 def _glide(start: Worlds, h: Tensor, common: Tensor, copies: int, tidy: bool) -> Move:
@@ -94,13 +95,13 @@ def _glide(start: Worlds, h: Tensor, common: Tensor, copies: int, tidy: bool) ->
     return Move(Agents(*in_order(space, end, weights)) if tidy else Agents(end, weights), *seen)
 
 
-def _hop(society: Society, t: Tensor, agents: Agents, h: Tensor, strict: bool) -> Agents:
+def _hop(society: Society, t: Tensor, agents: Agents, h: Tensor, check: JumpCheck | None) -> Agents:
     """Heun's method: the mean of the crowd, and of what two Euler steps make of it."""
 
     def branched(t: Tensor, agents: Agents) -> Agents:
         crowd, (z, weights) = society.worlds(t, agents), agents
         u = crowd.controls() if society.units.steers_jumps else None
-        jumps = society.jumps(crowd.per_row(t, weights.numel()), z.flatten(0, 1), crowd, u, strict)
+        jumps = society.jumps(crowd.per_row(t, weights.numel()), z.flatten(0, 1), crowd, u, check)
         chances = jumps.chances(crowd.per_row(h, weights.numel()))
         stay = (1 - chances.sum(1)).clamp_min(_LEAST_SURVIVAL).view_as(weights)
         chances = chances if jumps.exits is None else chances * ~jumps.exits

@@ -118,7 +118,7 @@ class Worlds(WeightedCrowd):
         return blocks(len(self.t), len(t), t.device)[None], t.new_ones(1, len(t))
 
 
-def policy_of(networks: Networks, limit: float | None = None) -> Policy:
+def policy_of(networks: Networks, limit: Tensor | None = None) -> Policy:
     return lambda t, z, crowd: networks.control(t, z, limit, seen=crowd.seen(networks, len(z)))
 
 

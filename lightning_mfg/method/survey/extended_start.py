@@ -23,6 +23,7 @@ from lightning_mfg.method.survey.extended_control import Trial
 from lightning_mfg.method.survey.extended_follow import state_moments, with_region
 from lightning_mfg.method.survey.extended_traits import find_traits, set_region
 from lightning_mfg.method.survey.start import any_rank
+from lightning_mfg.problem.domain_contract import require_valid_jumps
 
 _ROWS, _TRIAL_ROWS = 1024, 64
 _FIRST_ROWS = 3  # Of a stationary game's first crowd, two steps apart: enough to spread out a point.
@@ -50,7 +51,7 @@ def start(networks: Networks, buffer: WeightedBuffer, fixed_crowd: WeightedCrowd
         motion = Motion(game, networks.control, networks.units())
         _choose_step(buffer, motion, crowd, t, z)
         if not simulated:
-            march = March(motion, crowd, strict=True, fence=_FIRST_FENCE)
+            march = March(motion, crowd, require_valid_jumps, fence=_FIRST_FENCE)
             rows = _FIRST_ROWS if buffer.stationary else buffer.steps + 1
             table, front = march.whole(
                 front, rows, buffer.move_length, 2 if buffer.stationary else buffer.settings.substeps

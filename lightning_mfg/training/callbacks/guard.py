@@ -8,10 +8,12 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
+from lightning_mfg.training import private
 from lightning_mfg.training.finite import agree
 from lightning_mfg.training.scaling import scaler_of
 
 _POLL_SECONDS, _LONGEST_STRIDE = 0.25, 20
+_LONGEST_FOR_A_LOG = 5.0  # Seconds. A look at a replayed run is put off for so long, to share a log's wait.
 _PATIENCE = 5.0  # Launchers repeat a signal at once. One that comes this much later is the user's.
 
 
@@ -20,7 +22,7 @@ class Guard(Callback):
 
     The handlers for Ctrl-C, SIGTERM and SLURM's requeue are called then. At once they would save half an
     iteration, or start a collective in the middle of another. Reading waits for the GPU, so it is done a few
-    times a second. A second Ctrl-C does not wait.
+    times a second, or with the next log. A second Ctrl-C does not wait.
     """
 
     def __init__(self) -> None:
@@ -33,6 +35,9 @@ class Guard(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._polled_at, self._last_poll, self._stride = pl_module.state.iterations, time.monotonic(), 1
+        self._most = 1  # The iterations that a poll may wait for a log.
+        # Every rank is handed a SIGTERM at the same poll, so Lightning need not ask after each iteration.
+        private.without_sigterm_broadcast(trainer)
         environment = getattr(trainer.strategy, "cluster_environment", None)
         requeue = getattr(environment, "requeue_signal", getattr(signal, "SIGUSR1", None))
         self._take_signals(
@@ -51,8 +56,11 @@ class Guard(Callback):
         self._return_signals()
 
     def _poll_is_due(self, trainer: Trainer, module: Any) -> bool:
-        alone_and_signalled = bool(self._signal) and trainer.world_size == 1
-        return alone_and_signalled or module.state.iterations >= self._polled_at + self._stride
+        if self._signal and trainer.world_size == 1:
+            return True
+        done, every = module.state.iterations, trainer.log_every_n_steps  # type: ignore[attr-defined]
+        waits = module.replay.count and not (every and done % every == 0)
+        return done - self._polled_at >= (self._most if waits else self._stride)
 
     def _poll(self, trainer: Trainer, module: Any) -> None:
         number, _ = self._agree(trainer, module)
@@ -67,6 +75,7 @@ class Guard(Callback):
             module.blame, scaler_of(trainer), self._signal, now + pace > deadline, pace
         )
         self._stride = max(1, min(_LONGEST_STRIDE, int(_POLL_SECONDS / max(pace, 1e-6))))
+        self._most = max(1, int(_LONGEST_FOR_A_LOG / max(pace, 1e-6)))
         self._polled_at, self._last_poll = done, now
         return int(number), bool(late)
 

@@ -1,0 +1,1 @@
+"""Work that is repeated on tensors of fixed shape, launched on a GPU as one graph."""
