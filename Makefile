@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: run test test-thorough test-slow lint docs gallery setup
+.PHONY: run test test-thorough test-slow test-gpu lint docs gallery setup
 
 # For example: make run CONFIG=configs/target_tracking.yaml ARGS="--trainer.max_steps 500"
 run: $(INSTALLED)
@@ -18,6 +18,10 @@ test-thorough: $(INSTALLED)
 
 test-slow: $(INSTALLED)
 	$(BIN)/python -m pytest -m slow $(ARGS)
+
+test-gpu: $(INSTALLED)
+	@$(BIN)/python -c 'import sys, torch; sys.exit(None if torch.cuda.is_available() else "No GPU that torch can use: nothing was tested.")'
+	$(BIN)/python -m pytest -n 4 --dist worksteal -m gpu -rs tests/gpu $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 
 import torch
 
+from lightning_mfg.benchmark import gpu
 from lightning_mfg.benchmark.cases import CASES, RECIPES
 from lightning_mfg.benchmark.peers import race, results
 from lightning_mfg.benchmark.runs import RESULT, Job, hardware
@@ -70,6 +71,14 @@ def _parser() -> _Parser:
         metavar="FOLDER",
         help="instead, time the --games beside the version that is checked out there; off by default",
     )
+    add(
+        "--gpu",
+        nargs="*",
+        choices=gpu.KINDS,
+        metavar="KIND",
+        help=f"instead, time a GPU beside the CPU on these of {', '.join(gpu.KINDS)}, or on all; "
+        "off by default",
+    )
     add("--out", type=Path, default=Path("logs/benchmark"), help="the folder (default: logs/benchmark)")
     return parser
 
@@ -97,9 +106,12 @@ def main(argv: list[str]) -> int:
     ]
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
-    if options.peers is not None or options.against:
+    if options.peers is not None or options.gpu is not None or options.against:
         if flags or options.speed:
-            parser.error(f"{(flags or ['--speed'])[0]} does not go with --peers or --against")
+            parser.error(f"{(flags or ['--speed'])[0]} does not go with --peers, --gpu or --against")
+        if options.gpu is not None:
+            for found in gpu.measure(options.gpu or list(gpu.KINDS)):
+                _publish(out, "gpu", found, gpu.table(found))
         if options.against:
             for found in compare(options.against, games, seeds, at_once):
                 _publish(out, "versions", found, comparison_table(found))

@@ -265,6 +265,10 @@ class PlacedGame:
             return value.detach().to(self.device, self.dtype if value.is_floating_point() else None)
         if isinstance(value, nn.Module):
             return copy.deepcopy(value).to(self.device, self.dtype).requires_grad_(False)
+        if isinstance(value, Distribution):
+            placed_law = copy.copy(value)
+            vars(placed_law).update(self._place(vars(value)))
+            return placed_law
         if type(value) is dict:
             items = list(value.values())
             return value if (new := self._place(items)) is items else dict(zip(value, new, strict=True))

@@ -69,11 +69,13 @@ class Placing(TorchFunctionMode):
             return x.to(self.device, dtype)
         if x.nbytes <= _MOST_BYTES:
             return constant_on(x, self.device, dtype)
-        mark = dtype, x.data_ptr(), None if x.is_inference() else x._version
-        if self._moved.get(x, (None,))[0] != mark:
+        base = x if x._base is None else x._base  # A view, such as A.T, is a new object in each call.
+        moved, view = self._moved.setdefault(base, {}), (dtype, x.data_ptr(), x.shape, x.stride())
+        version = 0 if x.is_inference() else x._version
+        if view not in moved or moved[view][0] != version:
             with torch.inference_mode(False):
-                self._moved[x] = mark, x.detach().to(self.device, dtype)
-        return self._moved[x][1]
+                moved[view] = version, x.detach().to(self.device, dtype)
+        return moved[view][1]
 
     def _made(self, func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
         """The result of a call such as `torch.tensor([1.0, 0.0])`, unless it is of another kind."""
@@ -103,7 +105,7 @@ class Placing(TorchFunctionMode):
 def constant_on(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
     """A CPU's tensor on the device, copied once for all with the same numbers. Nobody may write to it."""
     with _disable_current_modes():
-        numbers = x.detach().resolve_conj().contiguous().view(-1).view(torch.uint8).numpy().tobytes()
+        numbers = x.new_empty(x.numel()).copy_(x.detach().flatten()).view(torch.uint8).numpy().tobytes()
     return _copied(numbers, x.dtype, x.shape, device, dtype)
 
 

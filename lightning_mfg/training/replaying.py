@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, LightningModule
 from lightning_mfg.method.replay.replay import Replay
 from lightning_mfg.method.steps import Iteration
 
+NOT_REPLAYED = "The iterations are not replayed, and so are slower on this GPU"
 # Python that runs in the middle of an iteration, and that a graph would leave out.
 _CALLBACK_HOOKS = ("on_before_backward", "on_after_backward", "on_before_optimizer_step")
 _MODULE_HOOKS = (*_CALLBACK_HOOKS, "backward", "manual_backward")
@@ -23,7 +24,7 @@ _TORCH_HOOKS += ("_post_accumulate_grad_hooks", "_optimizer_step_pre_hooks", "_o
 def replay_for(module: LightningModule, method: Iteration) -> Replay:
     def say(reason: str) -> None:
         if module.trainer.is_global_zero:
-            print(f"The iterations are not replayed, and so are slower on this GPU: {reason}.", flush=True)
+            print(f"{NOT_REPLAYED}: {reason}.", flush=True)
 
     return Replay(method.game.device, method.ranks, say, lambda: method.unreplayable or _objection(module))
 

@@ -23,11 +23,13 @@ from lightning_mfg.method.course import BLOCK
 from lightning_mfg.method.iteration import _MEASURE_EVERY, _RENEWALS_BEFORE_AXES, train
 from lightning_mfg.method.networks.scales import Scales
 from lightning_mfg.method.networks.shaped import Axes
+from lightning_mfg.method.replay.trace import Trace
 from lightning_mfg.method.settings import RECIPES
 from lightning_mfg.problem.placed import PlacedGame
 
 TURN = torch.tensor([[0.0, 1.0], [-1.0, 0.0]])
 LOADINGS = torch.tensor([[0.3, 0.1, 0.0], [0.0, 0.2, 0.1]])
+LARGE = torch.eye(200) / 100
 DOOR = torch.tensor([1.0, 0.0])
 
 
@@ -122,7 +124,25 @@ class Distributions(Walk):
         return -self.liking.log_prob(z).sum(-1)
 
 
-CARELESS = [Attributes, Misplaced, Factories, Distributions]
+class Indices(Walk):
+    """Lists and arrays, and tensors that the game moves by itself."""
+
+    def __init__(self):
+        super().__init__(2)
+
+    def drift(self, t, z, u, population):
+        push = torch.from_numpy(np.ones(2)).to(z)
+        push += 1
+        return u[:, [1, 0]] * push + z @ LARGE[:2, :2] + z.new_tensor([1.0, 2.0]) * DOOR.to(z.device)
+
+    def diffusion(self, t, z, u, population):
+        return np.eye(2)
+
+    def terminal_cost(self, z, population):
+        return (z.repeat(1, 100) @ LARGE + z.repeat(1, 100) @ LARGE.T).square().sum(-1)
+
+
+CARELESS = [Attributes, Misplaced, Factories, Distributions, Indices]
 STRUCTURED = [partial(Rotated, 12), partial(Vehicles, 5), Deadline, DiscountedLQ, PriceFormation, Quadcopter]
 EXTENDED = [Everything, partial(Everything, horizon=math.inf), Fined]
 GAMES = pytest.mark.parametrize(
@@ -156,6 +176,24 @@ def test_iterations_stay_on_their_device_and_never_wait_for_the_host(make, recip
     with OneDevice():
         method = run(game, recipe, device="meta")
     assert all(x.is_meta for x in held(method))
+
+
+@pytest.mark.quick_cases(
+    *(
+        "Attributes-fast",
+        "Misplaced-fast",
+        "Factories-fast",
+        "Distributions-fast",
+        "Indices-fast",
+        "LQ2-paper",
+    ),
+    *("Deadline-fast", "Epidemic-fast", "Everything-fast"),
+)
+@GAMES
+def test_after_the_first_iteration_nothing_is_copied_from_the_host(make, recipe):
+    method = tiny(make(), recipe, device="meta", **SHORT)
+    optimizers = iterate(method, [0, BLOCK - 1])
+    assert Trace(lambda: iterate(method, [BLOCK - 1], optimizers), torch.device("meta")).obstacle is None
 
 
 def test_short_run_reaches_the_steps_that_come_only_now_and_then(monkeypatch):

@@ -9,10 +9,11 @@ from modes import Work
 from toys import Walk, iterate, tiny
 
 import lightning_mfg as mfg
+from lightning_mfg.benchmark.speed import count_flops
 from lightning_mfg.method.iteration import _MEASURE_EVERY
 from lightning_mfg.method.networks.frame import DENSE_LIMIT
 from lightning_mfg.method.ranks import ALONE
-from lightning_mfg.method.settings import RECIPES
+from lightning_mfg.method.settings import RECIPES, resolve
 from lightning_mfg.method.survey.structure import survey
 
 
@@ -89,3 +90,9 @@ def test_one_diffusion_matrix_is_never_copied_for_each_row(recipe, dtype):
     matrix = 0.1 * torch.randn(7, 11)
     game = Walk(7, noise_dim=11, diffusion=lambda t, z, u, population: matrix.expand(len(z), 7, 11))
     assert not [s for s in work_of(game, recipe, dtype=dtype).shapes if len(s) > 2 and s[-2:] == (7, 11)]
+
+
+def test_the_paper_recipe_takes_at_most_340_mflop_a_row_in_a_thousand_dimensions():
+    settings = resolve("paper", game := mfg.LQ2(1000))
+    per_row = count_flops(game, "paper", 1) / settings.max_steps / settings.batch_size
+    assert 300e6 < per_row <= 340e6  # The steps that Algorithm 1 cannot do without come to 311.

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_map_only
 
 from lightning_mfg.method.replay import graphs
 from lightning_mfg.method.replay.trace import tensors_in, whole_storage, written
+from lightning_mfg.problem.placed import PlacedGame
 
 
 def address(x):
@@ -80,6 +81,11 @@ class Records:
 def gpu_branches():
     """The solver takes the branches in which it reads no number on the host."""
     return patch.object(torch.Tensor, "is_cpu", property(lambda _: False))
+
+
+def gpu_placing():
+    """A game's methods run in the mode that moves its tensors, as they do on a GPU."""
+    return patch.object(PlacedGame, "context", PlacedGame._other_defaults)
 
 
 @contextmanager

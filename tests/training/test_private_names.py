@@ -7,6 +7,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy
 from stock import QUIET
 
+import lightning_mfg as mfg
 from lightning_mfg.training import private
 
 
@@ -23,6 +24,13 @@ def test_the_loop_still_broadcasts_sigterm_through_the_method_that_we_replace():
     (name,) = set(vars(loop)) - before
     assert "broadcast" in inspect.getsource(getattr(type(loop), name))
     assert f"self.{name}()" in inspect.getsource(loop.advance)
+
+
+def test_a_step_can_be_counted_with_no_optimizer():
+    trainer = Trainer(**QUIET)
+    trainer.strategy.connect(mfg.MeanFieldModule(mfg.LQ2()))
+    private.count_step(trainer)
+    assert trainer.global_step == 1
 
 
 def test_the_launchers_that_copy_the_process_are_told_from_the_others():

@@ -158,7 +158,7 @@ class Paths:
         """The steps of a leg share the residual's step. With differences each step is a leg."""
         dim = self.game.state_dim
         # A CPU slows down once a call outgrows its cache, and a GPU has far to go before it is busy.
-        most = rows_at_once(8 * dim if self.signs.is_cpu else math.ceil(dim / 4))
+        most = rows_at_once(2 * dim) // 4 if self.signs.is_cpu else rows_at_once(math.ceil(dim / 4))
         runs, most = [range(1)], 0 if self.smoothness.rough else most
         for number in range(1, self.timeline.steps):
             first = runs[-1][0]

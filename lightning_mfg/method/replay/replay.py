@@ -129,7 +129,7 @@ class Replay:
             now.copy_(was)
         results = work()
         before = [*map(torch.zeros_like, results.values()), *before]
-        same = torch.stack(list(map(_agrees, replayed, [*results.values(), *state], before))).all()
+        same = all(map(_agrees, replayed, [*results.values(), *state], before))
         if self._go_on_unless(None if same else "a replay gave other numbers than the iteration itself"):
             for weight, gradient in self._gradients:  # The graphs write to these.
                 weight.grad = gradient
@@ -149,15 +149,17 @@ def renew_accumulators(weights: Iterable[Tensor]) -> None:
         weight.data = numbers
 
 
-def _agrees(replayed: Tensor, ordinary: Tensor, before: Tensor) -> Tensor:
-    if not ordinary.is_floating_point():
-        return (replayed == ordinary).all()
+def _agrees(replayed: Tensor, ordinary: Tensor, before: Tensor) -> bool:
+    if (equal := torch.equal(replayed, ordinary)) or not ordinary.is_floating_point():
+        return equal
     parts = zip(*(x.detach().flatten().split(_AT_ONCE) for x in (replayed, ordinary, before)), strict=True)
     gap, change, size = torch.stack([_distances(*part) for part in parts]).norm(dim=0)
-    return gap <= _SHARE_OF_CHANGE * change + _ROUNDINGS * torch.finfo(ordinary.dtype).eps * size
+    return bool(gap <= _SHARE_OF_CHANGE * change + _ROUNDINGS * torch.finfo(ordinary.dtype).eps * size)
 
 
 def _distances(*tensors: Tensor) -> Tensor:
-    """Of the second tensor from the first, from the third and from zero. NaN and ∞ count as large numbers."""
-    table = torch.stack(tensors).double().nan_to_num(2e100, 1e100, -1e100)
-    return torch.stack([table[0] - table[1], table[2] - table[1], table[1]]).norm(dim=1)
+    """Of the second tensor from the first, from the third and from zero. NaN agrees with NaN alone."""
+    replayed, ordinary, before = torch.stack(tensors).double()
+    alike = (replayed == ordinary) | (replayed.isnan() & ordinary.isnan())
+    sizes = (x.nan_to_num(0, 0, 0) for x in (before - ordinary, ordinary))
+    return torch.stack([(replayed - ordinary).masked_fill(alike, 0), *sizes]).norm(dim=1)

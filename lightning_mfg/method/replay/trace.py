@@ -4,6 +4,8 @@ A graph repeats the operations that it captured, with the same Python numbers an
 is right exactly if every repetition of the work has the same trace.
 """
 
+import os
+import traceback
 from collections.abc import Callable, Iterator
 from itertools import zip_longest
 from typing import Any
@@ -14,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_mfg.method.replay.interlude import interludes_given_to
 from lightning_mfg.method.streams import generators_kept
+from lightning_mfg.problem import placing
 
 aten = torch.ops.aten
 _READS = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
@@ -77,27 +80,26 @@ class Trace(TorchDispatchMode):
         result = func(*args, **kwargs)
         results, known = list(tensors_in(result)), {_storage(x) for x in given}
         self._made |= {_storage(x): len(self.operations) for x in results if _storage(x) not in known}
-        self.obstacle = self.obstacle or self._obstacle(func, given, results, bool(changed))
+        if not self.obstacle and (found := self._obstacle(func, given, results, bool(changed))):
+            self.obstacle = f"{_caller()} {found}"
         if any(x.device.type == self.device.type for x in given + results):
             self.operations.append(described)
         return result
 
     def _obstacle(self, func: Any, given: list[Tensor], results: list[Tensor], changes: bool) -> str | None:
-        tags, name = set(func.tags), func.overloadpacket.__name__
+        tags = set(func.tags)
         host = [x for x in given + results if x.device.type != self.device.type]
         if len(host) == len(given + results):
             random = bool(host) and torch.Tag.nondeterministic_seeded in tags
-            return (
-                f"{name} changes a tensor or draws random numbers on the CPU" if random or changes else None
-            )
+            return "changes a tensor or draws random numbers on the CPU" if random or changes else None
         lifted = func is aten.lift_fresh.default and self.device.type != "cpu"
         if lifted or any(x.ndim or func.overloadpacket in _COPIES for x in host):
-            return f"{name} copies numbers between the CPU and the GPU"
+            return "copies numbers between the CPU and the GPU"
         if func.overloadpacket in _INDEXES:  # Only a mask makes a shape depend on the data.
             reads = func.overloadpacket is aten.index and any(x.dtype == torch.bool for x in given[1:])
         else:
             reads = bool(tags & _READS)
-        return f"{name} reads a tensor's numbers, as `if`, `.item()` and a mask do" if reads else None
+        return "reads a tensor's numbers, as `if`, `.item()` and a mask do" if reads else None
 
     def _described(self, x: Any) -> Any:
         if isinstance(x, list | tuple):
@@ -137,6 +139,13 @@ def whole_storage(x: Tensor) -> Tensor:
 
 def first_line(error: BaseException) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0].rstrip('.')}"
+
+
+def _caller() -> str:
+    """The innermost code that is neither torch's nor a mode of ours."""
+    inside = (os.path.dirname(torch.__file__), __file__, placing.__file__)
+    frame = next(x for x in reversed(traceback.extract_stack()) if not x.filename.startswith(inside))
+    return f"{frame.name} ({os.path.basename(frame.filename)}, line {frame.lineno})"
 
 
 def _storage(x: Tensor) -> int:

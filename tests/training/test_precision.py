@@ -1,18 +1,13 @@
 import pytest
 import torch
-from bare import with_recipes
-from running import TINY, At, Walk, assert_identical, contents, output, signal_at, solve, started
+from running import At, Walk, assert_identical, contents, solve
 from stock import fit
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import lightning_mfg as mfg
-from lightning_mfg.games import BUILT_IN
 from lightning_mfg.games.published import PUBLISHED
 
 HALVES = {"16-mixed": torch.float16, "bf16-mixed": torch.bfloat16}
-GPU = {"accelerator": "gpu"}
-# `is_available` would start CUDA's driver in this process.
-needs_gpu = pytest.mark.skipif(not torch.cuda.device_count(), reason="needs a GPU")
 
 
 @pytest.mark.parametrize("precision", HALVES)
@@ -53,10 +48,11 @@ def test_the_scalers_factor_reaches_no_optimizer(recipe, tmp_path):
     def keep(trainer):
         gradients.append([weight.grad for weight in trainer.lightning_module.parameters()])
 
-    # With no inner layer nothing is halved, and a power of two scales exactly.
+    # With no inner layer, or in the user's bodies, nothing is halved. A power of two scales exactly.
+    bodies = {f"{name}_body": torch.nn.Linear(2, 1) for name in ("value", "control") if recipe == "paper"}
     for precision in ("32-true", "16-mixed"):
         trainer = {"precision": precision, "callbacks": [At(4, keep)]}
-        model = {"depth": 1, "residual_step": 1.0}
+        model = {"depth": 1, "residual_step": 1.0} | bodies
         solve(tmp_path, recipe=recipe, max_steps=4, model=model, trainer=trainer)
     assert_identical(*gradients, "gradients")
 
@@ -103,10 +99,9 @@ def test_tf32_reaches_no_matrix_product_and_the_users_setting_comes_back(switch_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("accelerator", ["cpu", pytest.param("gpu", marks=needs_gpu)])
 @pytest.mark.parametrize("precision", HALVES)
-def test_half_precision_stays_within_the_papers_error(precision, accelerator, tmp_path):
-    trainer = {"precision": precision, "accelerator": accelerator}
+def test_half_precision_stays_within_the_papers_error(precision, tmp_path):
+    trainer = {"precision": precision, "accelerator": "cpu"}
     solution = mfg.solve(mfg.LQ2(), log_dir=tmp_path, model={"report": False}, trainer=trainer)
     assert solution.metrics["re1"] <= PUBLISHED["lq2"].means["re1"]
 
@@ -135,33 +130,3 @@ def test_the_paper_recipe_on_two_ranks_in_fp16_is_within_a_factor_of_two_of_fp32
         torch.tensor([errors(x, seed) for seed in range(3)]).mean(0) for x in ("32-true", "16-mixed")
     )
     assert single[0] < 0.05 and (half <= 2 * single).all()
-
-
-@needs_gpu
-@pytest.mark.parametrize(("game", "recipe"), with_recipes([*BUILT_IN.values(), Walk]))
-def test_every_game_runs_on_a_gpu(game, recipe, tmp_path):
-    solution = solve(tmp_path, game(), recipe=recipe, trainer=GPU | {"precision": "16-mixed"})
-    assert solution.metrics["cost"] is not None and solution.simulate(4).z.isfinite().all()
-
-
-@needs_gpu
-def test_a_run_moves_between_a_gpu_and_the_cpu(tmp_path):
-    with pytest.raises(KeyboardInterrupt):
-        solve(tmp_path, trainer=GPU | {"callbacks": [signal_at(3)]})
-    folder = tmp_path / "LQ2" / "version_0"
-    with pytest.raises(KeyboardInterrupt):
-        solve(tmp_path, ckpt_path=folder, trainer={"callbacks": [signal_at(6)]})
-    solution = solve(tmp_path, ckpt_path=folder, trainer=GPU)
-    on_cpu = solve(tmp_path, ckpt_path=folder)
-    assert solution.metrics["iterations"] == 10
-    assert solution.metrics["mean_error"] == pytest.approx(on_cpu.metrics["mean_error"], rel=1e-3)
-
-
-@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
-def test_two_gpus_share_a_fit(tmp_path):
-    flags = ["--trainer.devices", 2, "--trainer.precision", "16-mixed", "--trainer.max_steps", 20]
-    with started(tmp_path, "fit", "--model.game", "LQ2", *TINY, *flags) as process:
-        text = output(process)
-    assert process.returncode == 0 and "2 GPUs" in text, text
-    first, second = contents(tmp_path / "logs/LQ2/version_0")["CrowdDataModule"]["shards"]
-    assert not torch.equal(first["z"], second["z"]) and torch.equal(first["means"], second["means"])
