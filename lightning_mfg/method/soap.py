@@ -79,16 +79,18 @@ class Soap(Stepper):
         gradients = _normalised(gradients, states[0])
         momenta = [state["momentum"] for state in states]
         torch._foreach_lerp_(momenta, gradients, 1 - self.momentum)
-        _observe(states, gradients, keep)
+        # As tensors, since a CPU would turn a number into one for each weight.
+        kept, tiny = (rate.new_full((), x) for x in (keep, 1e-8))
+        _observe(states, gradients, kept)
         variances = [state["variance"] for state in states]
         both = _rotated(states * 2, gradients + momenta)
         turned, turned_momenta = both[: len(states)], both[len(states) :]
-        torch._foreach_mul_(variances, keep)
+        torch._foreach_mul_(variances, kept)
         torch._foreach_addcmul_(variances, turned, turned, 1 - keep)
         sizes = torch._foreach_sqrt(variances)
-        torch._foreach_add_(sizes, 1e-8)
+        torch._foreach_add_(sizes, tiny, alpha=1)
         # Adam's corrections for averages that began at zero.
-        torch._foreach_mul_(sizes, self._length * (1 - self.momentum**steps) * (1 - keep**steps).rsqrt())
+        torch._foreach_mul_(sizes, self._length * (1 - self.momentum**steps) * (1 - kept**steps).rsqrt())
         ratios = torch._foreach_div(turned_momenta, sizes)
         torch._foreach_clamp_max_(ratios, 1)
         torch._foreach_clamp_min_(ratios, -1)
@@ -126,7 +128,7 @@ def _columns(x: Tensor) -> Tensor:
     return x[:, None] if x.ndim == 1 else x
 
 
-def _observe(states: list[dict[str, Tensor]], gradients: list[Tensor], keep: float) -> None:
+def _observe(states: list[dict[str, Tensor]], gradients: list[Tensor], keep: Tensor) -> None:
     covariances, lefts, rights = [], [], []
     for state, gradient in zip(states, gradients, strict=True):
         if "left" in state or "right" in state:

@@ -135,11 +135,12 @@ class Iteration(ABC):
     def average_gradients(self, losses: dict[str, Tensor]) -> dict[str, Tensor]:
         """Average these networks' gradients over the ranks, in one collective that also gives mean losses."""
         weights = [weight for name in losses for weight in self.weights(name)]
-        own = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in weights]
+        shared = [x for x in weights if x.grad is None or self.ranks.size > 1]  # Alone, the others stand.
+        own = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in shared]
         means = self.ranks.mean([*own, *losses.values()])
-        for weight, gradient in zip(weights, means, strict=False):
+        for weight, gradient in zip(shared, means, strict=False):
             weight.grad = gradient
-        return dict(zip(losses, means[len(weights) :], strict=True))
+        return dict(zip(losses, means[len(shared) :], strict=True))
 
     @property
     def _measuring(self) -> bool:

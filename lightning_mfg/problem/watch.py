@@ -31,7 +31,7 @@ class Watch:
 
     def renew(self, healthy: Tensor) -> None:
         """Forget what was seen; or, from the first time that the run is not healthy, keep it for good."""
-        self._rows(healthy.device).masked_fill_(~self._held.logical_or_(~healthy), 0)
+        self._rows(healthy.device).masked_fill_(self._open.logical_and_(healthy), 0)
 
     @torch.no_grad()
     def see(
@@ -62,13 +62,13 @@ class Watch:
         table = self._rows(device)
         row = torch.cat([table[:, 0].amax(0, True) + 1, least, *parts])
         kept = table[_METHODS.index(method), : len(row)]
-        kept.copy_(torch.where((least == math.inf) | (kept[0] > 0) | self._held, kept, row))
+        kept.copy_(torch.where((least < math.inf) & (kept[0] == 0) & self._open, row, kept))
         self._widths[method] = {name: x.shape[1] for name, x in given.items()}
 
     def _rows(self, device: torch.device) -> Tensor:
         if self._table is None:
             self._table = torch.zeros(len(_METHODS), 3 + 3 * SHOWN, dtype=torch.float64, device=device)
-            self._held = torch.zeros((), dtype=torch.bool, device=device)
+            self._open = torch.ones((), dtype=torch.bool, device=device)  # The run is healthy so far.
         return self._table
 
     def describe(self, game: str, options: Options, methods: Iterable[str] | None = None) -> str | None:

@@ -23,7 +23,8 @@ from lightning_mfg.training import private
 from lightning_mfg.training.callbacks.progress import IterationBar
 from lightning_mfg.training.checkpoints.io import SafeCheckpointIO
 
-_LOGGED_POINTS, _LOGGED_TO_A_TOLERANCE = 200, 5
+# A log costs a CPU a good part of a small iteration, and makes the host wait for a GPU.
+_LOGGED_POINTS, _LOGGED_EVERY = 200, 10
 
 
 def plugins_of(plan: Plan, hardware: Hardware) -> list[Any]:
@@ -42,9 +43,8 @@ def make_trainer(plan: Plan, hardware: Hardware, callbacks: list[Callback], plug
         raise InputError(
             f'trainer.max_time is {limit!r}: write DD:HH:MM:SS, as in "00:01:30:00" for 90 minutes.'
         )
-    logged = given.get(
-        "log_every_n_steps", _LOGGED_TO_A_TOLERANCE if cap else max(1, steps // _LOGGED_POINTS)
-    )
+    least = _LOGGED_EVERY if hardware.accelerator == "cuda" else 1
+    logged = given.get("log_every_n_steps", _LOGGED_EVERY if cap else max(least, steps // _LOGGED_POINTS))
     plugins = _with_our_plugins(plugins, plan, hardware)
     options: dict[str, Any] = {"enable_model_summary": False, "num_sanity_val_steps": 0} | given
     options |= {

@@ -26,6 +26,8 @@ from lightning_mfg.training.checkpoints.saved import DATA_KEY, FORMAT, KEY, Save
 from lightning_mfg.training.checkpoints.standing import Standing
 from lightning_mfg.training.neighbour import Neighbour
 
+_COLUMNS = 251  # A prime, so that exchanging a matrix's rows changes the sums.
+
 
 class RunState:
     """Its `record` is our entry in a checkpoint, and `adopt` reads one back.
@@ -177,11 +179,21 @@ class RunState:
 
 
 def checksum(weights: Mapping[str, Tensor], iteration: int) -> str:
-    """Of the iteration too, since the crowd moves also when a step is skipped."""
-    digest = hashlib.sha256(str(iteration).encode())
+    """Of the iteration too, since the crowd moves also when a step is skipped.
+
+    The weights' bits are added up where they are, exactly, so that only a few numbers leave a GPU.
+    """
+    sums = []
     for tensor in weights.values():
-        digest.update(tensor.detach().cpu().numpy().tobytes())
-    return digest.hexdigest()
+        bits = (
+            tensor.detach()
+            .flatten()
+            .clone(memory_format=torch.contiguous_format)
+            .view(torch.int32 if tensor.itemsize >= 4 else torch.uint8)
+        )
+        whole = len(bits) // _COLUMNS * _COLUMNS
+        sums += [bits[:whole].view(-1, _COLUMNS).sum(0, dtype=torch.int32), bits[whole:]]
+    return hashlib.sha256(str(iteration).encode() + torch.cat(sums).cpu().numpy().tobytes()).hexdigest()
 
 
 def _names_of_bodies(networks: Networks) -> dict[str, str]:
