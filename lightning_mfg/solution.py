@@ -26,6 +26,7 @@ from lightning_mfg.problem.errors import InputError, require_count
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.packing import Packed, packed, unpacked
 from lightning_mfg.problem.placed import PLACE, PlacedGame
+from lightning_mfg.problem.placing import unplaced
 from lightning_mfg.problem.population import Components, placed_for_density
 from lightning_mfg.problem.precision import without_tf32
 
@@ -43,6 +44,7 @@ _Method = TypeVar("_Method", bound=Callable[..., Tensor])
 def _follows_caller(method: _Method) -> _Method:
     """Called by another game, as in a transition, it answers on that game's device and in its precision."""
 
+    @unplaced
     @wraps(method)
     def placed(solution: "Solution", *arguments: Any, **named: Any) -> Tensor:
         return method(solution._for_caller(), *arguments, **named)

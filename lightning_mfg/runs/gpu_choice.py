@@ -25,14 +25,15 @@ def gpu_pays(plan: Plan) -> bool:
     numbers = settings.batch_size * (max(game.state_dim, game.control_dim) + settings.width)
     if numbers >= _NUMBERS_PER_THREAD * min(torch.get_num_threads(), _MOST_THREADS):
         return True
-    left = (settings.max_steps - (plan.saved.iterations if plan.saved else 0)) * (plan.command == "fit")
+    if plan.saved:  # On the same kind of device, a resume gives what the run would have given.
+        return plan.command == "fit" and plan.saved.drew_on_a_gpu
     given = plan.trainer.get("callbacks")
     callbacks = [
         x for x in (given if isinstance(given, list | tuple) else [given]) if isinstance(x, Callback)
     ]
     hooked = any(map(needs_hooks, callbacks)) or plan.trainer.get("detect_anomaly")
-    trial = plan.trainer.get("fast_dev_run")
-    return left >= _FEWEST_REPLAYS and not (settings.extended or hooked or trial) and can_be_replayed(game)
+    short = settings.max_steps < _FEWEST_REPLAYS or plan.trainer.get("fast_dev_run")
+    return not (short or settings.extended or hooked) and can_be_replayed(game)
 
 
 def can_be_replayed(game: Game) -> bool:

@@ -60,7 +60,6 @@ def quiet_lightning() -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module=r"lightning\.")
-        warnings.filterwarnings("ignore", message=r".*`lr_scheduler\.step\(\)` before")  # A skipped overflow.
         threading.excepthook = unless_tensorboard_failed_to_write
         for name, verbosity in _VERBOSITY.items():
             logging.getLogger(name).setLevel(verbosity)

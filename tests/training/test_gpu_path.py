@@ -184,6 +184,14 @@ def test_auto_takes_a_gpu_that_pays_or_that_the_trainer_is_meant_for(trainer, pa
     assert hardware.choose_hardware(trainer, resolve("fast", mfg.LQ2()), lambda: pays).accelerator == taken
 
 
+def test_a_resume_stays_on_the_kind_of_device_that_the_run_had(tmp_path):
+    plan = plan_of(mfg.LQ2(), ckpt_path=solve(tmp_path).folder, trainer__max_steps=1000)
+    assert not gpu_pays(plan) and plan.on_gpu().settings == plan.settings
+    (stream,) = plan.saved.contents["CrowdDataModule"]["streams"]
+    stream["cuda"] = stream["cpu"]
+    assert gpu_pays(plan)
+
+
 @pytest.fixture
 def old_driver(monkeypatch):
     def refuse():

@@ -59,7 +59,7 @@ class Paths:
     start, along the shock of `first_noise`.
 
     The way back goes by legs: runs of steps whose rows are few enough for one call of the rate. It takes each
-    leg's steps again from the states, unless one leg is the whole way.
+    leg's steps again from the states, unless all are few enough to keep their graphs.
     """
 
     def __init__(
@@ -90,14 +90,15 @@ class Paths:
         self.sizes = [
             joining * bisect_right(timeline.first_steps, number) for number in range(timeline.steps)
         ]
-        self.legs: list[tuple[range, Tensor]] = []  # Each with its paths' first states within it.
-        z, runs = points[:0], self._runs_of_steps()
-        for numbers in runs:
-            self.legs.append((numbers, torch.cat([z, points[len(z) : self.sizes[numbers[-1]]]])))
-            with torch.set_grad_enabled(len(runs) == 1):
-                leg = self._leg(*self.legs[-1])
+        self.legs: list[tuple[range, Tensor, _Leg | None]] = []  # Each with its paths' first states.
+        z, keeps = points[:0], sum(self.sizes) <= rows_at_once(self._cost_of_a_row())
+        for numbers in self._runs_of_steps():
+            first = torch.cat([z, points[len(z) : self.sizes[numbers[-1]]]])
+            with torch.set_grad_enabled(keeps):
+                leg = self._leg(numbers, first)
+            self.legs.append((numbers, first, leg if keeps else None))
             z = leg.end.detach()
-        self.ends, self._whole = z, leg if len(runs) == 1 else None
+        self.ends, self._keeps = z, keeps
 
     def excess(self) -> Excess:
         """V − v, where V is the cost to go in the paths' own crowd."""
@@ -146,9 +147,9 @@ class Paths:
         else:
             total, slope = with_slope(final, self.ends)
         total, slope = total.double(), slope.clone()
-        for numbers, z in reversed(self.legs):
+        for numbers, z, kept in reversed(self.legs):
             with torch.enable_grad(), own_stream(game.device, self.seed, numbers[0], 1):
-                leg = self._whole or self._leg(numbers, z)
+                leg = kept or self._leg(numbers, z)
                 spent, slope[: len(z)] = self._back(numbers, leg, slope[: len(z)], rate, samples)
             total.index_add_(0, leg.path, spent.double())
         total, slope = (x.unflatten(0, (-1, self.repeats, self.copies)).mean(1) for x in (total, slope))
@@ -156,9 +157,8 @@ class Paths:
 
     def _runs_of_steps(self) -> list[range]:
         """The steps of a leg share the residual's step. With differences each step is a leg."""
-        dim = self.game.state_dim
-        # A CPU slows down once a call outgrows its cache, and a GPU has far to go before it is busy.
-        most = rows_at_once(2 * dim) // 4 if self.signs.is_cpu else rows_at_once(math.ceil(dim / 4))
+        # A CPU slows down once a call outgrows its cache.
+        most = rows_at_once(self._cost_of_a_row()) // (4 if self.signs.is_cpu else 1)
         runs, most = [range(1)], 0 if self.smoothness.rough else most
         for number in range(1, self.timeline.steps):
             first = runs[-1][0]
@@ -168,6 +168,10 @@ class Paths:
             else:
                 runs.append(range(number, number + 1))
         return runs
+
+    def _cost_of_a_row(self) -> int:
+        """In components of a state. A GPU takes far more rows at once before it is busy."""
+        return 2 * self.game.state_dim if self.signs.is_cpu else math.ceil(self.game.state_dim / 4)
 
     def _residual_step(self, number: int) -> float:
         return min(self.smoothness.step, self.timeline.step(number)[1])
@@ -210,7 +214,7 @@ class Paths:
         else:
             spent = moving = rate_at(middle).view(samples, -1).mean(0)
         total = (leg.end * costate).sum() + (dt[:, 0] * moving).sum()
-        (costate,) = torch.autograd.grad(total, leg.first, retain_graph=leg is self._whole)
+        (costate,) = torch.autograd.grad(total, leg.first, retain_graph=self._keeps)
         return dt[:, 0] * spent.detach(), costate
 
     def _step(self, number: int, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -17,6 +17,7 @@ from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
+from lightning_mfg.problem.precision import full_precision
 
 _LONGEST_LEAP, _FEWEST_LEAPS = 5, 20
 _GROUPS_OF_STARTS = 64  # Initial states are stratified over this many groups at once.
@@ -50,7 +51,8 @@ class RelayBuffer(ParticleBuffer):
         super().prepare(iteration)
         if len(self.starts) < self.group:
             # The error of their mean passes straight into the crowd's, and from there into the value.
-            self.starts = balanced_starts(self.game, _GROUPS_OF_STARTS, self.group, self.census)
+            with full_precision(self.game.device):
+                self.starts = balanced_starts(self.game, _GROUPS_OF_STARTS, self.group, self.census)
         self._entering.copy_(self.starts[: self.group])
         self.starts = self.starts[self.group :]
 

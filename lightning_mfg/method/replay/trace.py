@@ -144,8 +144,10 @@ def first_line(error: BaseException) -> str:
 def _caller() -> str:
     """The innermost code that is neither torch's nor a mode of ours."""
     inside = (os.path.dirname(torch.__file__), __file__, placing.__file__)
-    frame = next(x for x in reversed(traceback.extract_stack()) if not x.filename.startswith(inside))
-    return f"{frame.name} ({os.path.basename(frame.filename)}, line {frame.lineno})"
+    for frame in reversed(traceback.extract_stack()):
+        if not frame.filename.startswith(inside):
+            return f"{frame.name} ({os.path.basename(frame.filename)}, line {frame.lineno})"
+    return "a backward pass"  # On a GPU it has a thread of its own.
 
 
 def _storage(x: Tensor) -> int:

@@ -87,6 +87,10 @@ class Saved:
     def extended(self) -> bool:
         return self.common or self.record["settings"].get("buffer") == "weighted"
 
+    @property
+    def drew_on_a_gpu(self) -> bool:
+        return any("cuda" in stream for stream in self.contents[DATA_KEY].get("streams", ()))
+
     @cached_property
     def shards(self) -> Sequence[Shard]:
         data = self.contents[DATA_KEY]
