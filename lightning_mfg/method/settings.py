@@ -235,7 +235,10 @@ def resolve(
         particles = require_count("data.num_particles", given["num_particles"], 2)
         largest = min(base.batch_size, particles) if recipe == "fast" else particles // 10
         given["batch_size"] = max(2, largest // 2 * 2)
-    return replace(base, **given)
+    # Nearly all of the printed test functions are so rapid that they are noise, which a large batch averages.
+    settings = replace(base, **given)
+    noisy = settings.batch_size < base.batch_size and "test_spacing" not in given
+    return replace(settings, test_spacing="even") if noisy else settings
 
 
 def _base(recipe: str, game: Game, precision: str, given: Mapping[str, Any]) -> Settings:

@@ -70,7 +70,8 @@ class MeanFieldModule(LightningModule):
         test_functions: Number r of test functions in the weak loss. Default: 128; paper: 1200.
         test_scale: The constant c that sets the frequencies of the test functions. Default: 10.
         test_spacing: With even, the test functions' frequencies are spread from 1 to c. With printed they
-            follow the paper's formula, 1 + (j - 1) c. Default: even.
+            follow the paper's formula, 1 + (j - 1) c. Default: even; paper: printed, unless the batch is
+            smaller than the published one.
         residual: How the HJB residual is estimated: mirrored averages over a short step and its antithetic
             twin, and euler uses the particle's own step. Default: mirrored; paper: euler.
         residual_step: Length of the mirrored step, as a multiple of the time step. Default: 0.125; 1 in fp16
@@ -280,6 +281,7 @@ class MeanFieldModule(LightningModule):
         """Join the settings of the module, the data module and the Trainer."""
         self.state.settle(self.trainer, self.crowd.given)
         self.networks.to(self.state.dtype)
+        self.networks.test_net.set_frequencies(self.state.settings)  # They may follow the batch's size.
 
     def on_fit_start(self) -> None:
         if not self.trainer.ckpt_path:

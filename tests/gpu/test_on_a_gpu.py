@@ -130,7 +130,7 @@ def test_a_run_moves_between_a_gpu_and_the_cpu(tmp_path):
 
 
 def test_the_papers_steps_are_compiled_and_replayed(tmp_path, monkeypatch):
-    options = {"model": {"recipe": "paper", "test_spacing": "even"}, "max_steps": 8} | GPU
+    options = {"model": {"recipe": "paper"}, "max_steps": 8} | GPU
     plain = fit(tmp_path, **options).lightning_module
     monkeypatch.setattr(iteration, "repays_compiling", lambda *_: True)
     fused = fit(tmp_path, **options).lightning_module

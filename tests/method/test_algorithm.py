@@ -33,6 +33,7 @@ def test_paper_recipe_is_algorithm_1_written_out():
         "test_functions": r,
         "num_particles": 200,
         "batch_size": 40,
+        "test_spacing": "printed",
     }
     method = started(game, "paper", dtype=torch.float64, max_steps=iterations, **sizes)
     theta, alpha, eta = (

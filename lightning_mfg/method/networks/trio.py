@@ -92,10 +92,13 @@ class TestNetwork(nn.Module):
         self.time_scale = 1 / game.horizon if scaled else 1.0
         self.state_scale = 1 / math.sqrt(game.state_dim) if scaled else 1.0
         self.linear = nn.Linear(1 + game.state_dim, count)
-        highest = (
-            settings.test_scale if settings.test_spacing == "even" else 1 + (count - 1) * settings.test_scale
-        )
-        self.register_buffer("frequencies", torch.linspace(1, highest, count), persistent=False)
+        self.register_buffer("frequencies", torch.empty(count), persistent=False)
+        self.set_frequencies(settings)
+
+    def set_frequencies(self, settings: Settings) -> None:
+        count, scale = settings.test_functions, settings.test_scale
+        highest = scale if settings.test_spacing == "even" else 1 + (count - 1) * scale
+        self.frequencies = torch.linspace(1, highest, count).to(self.frequencies)
 
     def forward(self, t: Tensor, z: Tensor, scales: Scales) -> Tensor:
         with full_precision(z.device):
