@@ -21,7 +21,7 @@ test-slow: $(INSTALLED)
 
 test-gpu: $(INSTALLED)
 	@$(BIN)/python -c 'import sys, torch; sys.exit(None if torch.cuda.is_available() else "No GPU that torch can use: nothing was tested.")'
-	$(BIN)/python -m pytest -n 4 --dist worksteal -m gpu -rs tests/gpu $(ARGS)
+	$(BIN)/python -m pytest -n 4 --dist worksteal -m gpu -rs tests/test_on_a_gpu.py $(ARGS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -36,6 +36,7 @@ nav:
       - tolerance.md
       - settings.md
       - lightning.md
+      - gpu.md
       - clusters.md
   - Gallery:
       - gallery/index.md

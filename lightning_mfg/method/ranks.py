@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from lightning_mfg.method.replay.interlude import between_graphs
+from lightning_mfg.method.interlude import between_graphs
 
 
 @dataclass(frozen=True)

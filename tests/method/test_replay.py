@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from recording import Records, replaying
 
-from lightning_mfg.method.replay.interlude import between_graphs
+from lightning_mfg.method.interlude import between_graphs
 from lightning_mfg.method.replay.replay import Replay, renew_accumulators
 from lightning_mfg.method.replay.trace import Trace
 

@@ -16,10 +16,10 @@ from contextlib import ExitStack
 import torch
 from torch import Tensor
 
+from lightning_mfg.method.interlude import Interlude, interludes_given_to
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.replay import graphs
 from lightning_mfg.method.replay.fusion import unfused
-from lightning_mfg.method.replay.interlude import Interlude, interludes_given_to
 from lightning_mfg.method.replay.trace import Trace, first_line
 from lightning_mfg.method.streams import generators_kept
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from lightning_mfg.method.replay.interlude import interludes_given_to
+from lightning_mfg.method.interlude import interludes_given_to
 from lightning_mfg.method.streams import generators_kept
 from lightning_mfg.problem import placing
 
