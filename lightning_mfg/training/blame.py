@@ -68,7 +68,7 @@ class Blame:
         return watching(self.method.game, watch)
 
     def _healthy(self) -> Tensor:
-        kept = torch.cat([self.method.buffer.means.sum(0), *self._scales])
+        kept = torch.cat([*(x.sum(0) for x in self.method.buffer.latest()), *self._scales])
         return (kept - kept).sum() + self.method.fault == 0  # NaN is not 0.
 
 

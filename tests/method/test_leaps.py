@@ -20,7 +20,7 @@ def moved(game, control, iterations, **given):
 
 
 def test_leaps_renew_the_crowd_in_a_fifth_of_the_iterations_with_the_right_law_at_every_grid_time():
-    sizes = {"group_size": 2048, "num_particles": 101 * 2048}
+    sizes = {"group_size": 8192, "num_particles": 101 * 8192}
     buffer, t = moved(Walk(), lambda t, z: -z, 21, **sizes), torch.linspace(0, 1, 101).double()
     torch.testing.assert_close(buffer.means[:, 0], (-t).exp(), atol=3e-3, rtol=0)
     torch.testing.assert_close(buffer.front.var(1)[:, 0], 0.125 + 0.125 * (-2 * t).exp(), atol=0, rtol=0.1)

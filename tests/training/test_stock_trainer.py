@@ -440,8 +440,8 @@ def test_a_stock_trainer_reaches_the_accuracy_of_solve(ranks, tmp_path):
 
 def test_the_paper_recipe_follows_the_print_at_its_own_batch_and_spreads_a_smaller_ones_frequencies(tmp_path):
     assert mfg.MeanFieldModule(mfg.LQ2(), recipe="paper").networks.test_net.frequencies[-1] == 11_991
-    for given, highest in (({}, 10), ({"test_spacing": "printed"}, 71)):
-        trainer = fit(tmp_path, model={"recipe": "paper"} | given, max_steps=2)
+    for asked, highest in (({}, 10), ({"test_spacing": "printed"}, 71)):
+        trainer = fit(tmp_path, model={"recipe": "paper"} | asked, max_steps=2)
         trainer.save_checkpoint(path := tmp_path / "paper.ckpt")
         for module in (trainer.lightning_module, mfg.MeanFieldModule.load_from_checkpoint(path)):
             assert module.networks.test_net.frequencies[-1] == highest

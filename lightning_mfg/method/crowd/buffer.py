@@ -85,6 +85,10 @@ class Buffer(ABC):
     def kept(self) -> tuple[Tensor, ...]:
         """What is not finite if any particle has not been."""
 
+    def latest(self) -> tuple[Tensor, ...]:
+        """Small tables (·, d) that show at once if a new particle is not finite."""
+        return (self.means,)
+
     def prepare(self, iteration: int) -> None:  # noqa: B027
         """Before each `refresh`: what only the host can decide, and what is done only now and then."""
 

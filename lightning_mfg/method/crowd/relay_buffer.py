@@ -56,6 +56,9 @@ class RelayBuffer(ParticleBuffer):
         self._entering.copy_(self.starts[: self.group])
         self.starts = self.starts[self.group :]
 
+    def latest(self) -> tuple[Tensor, ...]:
+        return self.means, self._entering
+
     def adopt(self, settings: Settings) -> None:
         """A buffer that grows repeats its particles, which their noise soon parts."""
         super().adopt(settings)
