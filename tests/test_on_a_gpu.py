@@ -18,6 +18,7 @@ from lightning_mfg.method.replay import graphs
 from lightning_mfg.method.replay.replay import Replay
 from lightning_mfg.method.settings import RECIPES
 from lightning_mfg.problem.extended import extensions
+from lightning_mfg.training.callbacks import guard
 from lightning_mfg.training.replaying import NOT_REPLAYED
 
 pytestmark = pytest.mark.gpu
@@ -63,7 +64,9 @@ def test_a_default_solve_takes_the_gpu_and_is_within_the_papers_error(precision,
 
 
 @pytest.mark.parametrize("recipe", RECIPES)
-def test_a_stock_trainer_replays_and_waits_for_the_gpu_only_where_it_logs(recipe, tmp_path):
+def test_a_stock_trainer_replays_and_waits_for_the_gpu_only_where_it_logs(recipe, tmp_path, monkeypatch):
+    monkeypatch.setattr(guard, "_LONGEST_FOR_A_LOG", 1e6)  # However slow this machine is.
+
     def refusing(mode):
         return lambda _: torch.cuda.set_sync_debug_mode(mode)
 

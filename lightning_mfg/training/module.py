@@ -318,6 +318,9 @@ class MeanFieldModule(LightningModule):
         # Lightning may end an epoch before the first step of a resume, and a callback then looks for a loss.
         self.trainer.callback_metrics.update(self.state.losses)
 
+    def on_train_epoch_start(self) -> None:
+        self.replay.audit()
+
     def on_train_end(self) -> None:
         self.replay.forget()
 

@@ -30,5 +30,7 @@ def unscaled(scaler: GradScaler, optimizers: Sequence[Stepper]) -> Iterator[None
         gradient.masked_fill_(overflow, 0)
     for optimizer in optimizers:
         optimizer.finite = ~overflow
-    yield
-    scaler.update()
+    try:
+        yield
+    finally:  # After a capture that failed in here, the scaler must be ready for the iteration itself.
+        scaler.update()

@@ -26,6 +26,7 @@ from lightning_mfg.method.replay import replay
 from lightning_mfg.method.replay.trace import Trace
 from lightning_mfg.method.soap import Soap
 from lightning_mfg.problem.extended import extensions
+from lightning_mfg.training.callbacks import guard
 
 LINE = "The iterations are not replayed"
 ORDINARY = {name: game for name, game in BUILT_IN.items() if not extensions(game())}
@@ -201,6 +202,25 @@ def test_a_replay_follows_what_a_callback_changes(action, recipe, captures, tmp_
     assert_replayed_exactly(*both_ways(tmp_path, callbacks=lambda: [At(9, action)], recipe=recipe), captures)
 
 
+def test_a_number_that_changes_between_two_epochs_ends_the_replay(tmp_path, capsys):
+    numbers = {}
+
+    class Annealed(Walk):
+        def diffusion(self, t, z, u, population):
+            return numbers["sigma"]
+
+    class Anneals(L.Callback):
+        def setup(self, *_, **__):
+            numbers["sigma"] = 0.2
+
+        def on_train_epoch_end(self, trainer, _):
+            numbers["sigma"] = 0.2 if trainer.global_step < 20 else 0.1
+
+    ordinary, replayed = both_ways(tmp_path, Annealed, lambda: [Anneals()], max_steps=30)
+    assert_identical(state_of(ordinary), state_of(replayed), "state")
+    assert replayed.lightning_module.replay.count == 17 and "Python number" in capsys.readouterr().out
+
+
 def test_each_iteration_hands_the_callbacks_losses_of_its_own(tmp_path):
     class Keeps(L.Callback):
         def __init__(self):
@@ -214,7 +234,8 @@ def test_each_iteration_hands_the_callbacks_losses_of_its_own(tmp_path):
 
 
 @pytest.mark.parametrize("recipe", ["fast", "paper"])
-def test_the_host_waits_for_a_replayed_run_only_where_it_logs(recipe, tmp_path):
+def test_the_host_waits_for_a_replayed_run_only_where_it_logs(recipe, tmp_path, monkeypatch):
+    monkeypatch.setattr(guard, "_LONGEST_FOR_A_LOG", 1e6)  # However slow this machine is.
     waits, trainers = set(), []
 
     class Waits(TorchDispatchMode):

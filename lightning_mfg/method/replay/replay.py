@@ -44,6 +44,7 @@ class Replay:
 
     _phase: object
     _calls: int
+    _audit_is_due: bool
     _trace: Trace | None
 
     def __init__(
@@ -64,6 +65,11 @@ class Replay:
         if (now := phase()) != self._phase:
             self.forget()
             self._phase = now
+        if self._audit_is_due:
+            self._audit_is_due = False
+            if not self._go_on_unless(self._traced(work)):
+                return work()
+            self._show_gradients()
         if self._launches:
             self.count += 1
             return self._replayed()
@@ -71,16 +77,19 @@ class Replay:
         if self._calls == 1:
             self._go_on_unless(self._objection())
             return work()
-        with unfused():
-            earlier, self._trace = self._trace, (trace := Trace(work, self.device))
-        reason = trace.obstacle or (trace.difference(earlier) if earlier else None)
-        if self._go_on_unless(reason) and earlier and self._go_on_unless(self._capture(work, trace)):
-            return self._compared(work, trace.state)
+        if self._go_on_unless(self._traced(work)) and self._calls == 3:
+            assert self._trace is not None
+            if self._go_on_unless(self._capture(work, self._trace)):
+                return self._compared(work, self._trace.state)
         return work()
+
+    def audit(self) -> None:
+        """Have the next call trace the work again, in case anything has changed it since its capture."""
+        self._audit_is_due = bool(self._launches)
 
     def forget(self) -> None:
         """Free the graphs."""
-        self._phase, self._calls, self._trace = None, 0, None
+        self._phase, self._calls, self._trace, self._audit_is_due = None, 0, None, False
         self._launches: list[Interlude] = []
         self._results: Results = {}
         self._gradients: list[tuple[Tensor, Tensor | None]] = []
@@ -91,6 +100,13 @@ class Replay:
             self._graphs = None
             self._say(reason)
         return not reason
+
+    def _traced(self, work: Work) -> str | None:
+        """Gives what stands against a graph, in this trace or between it and the first."""
+        with unfused():
+            trace = Trace(work, self.device)
+        self._trace = self._trace or trace
+        return trace.obstacle or trace.difference(self._trace)
 
     def _capture(self, work: Work, trace: Trace) -> str | None:
         """Gives the reason, if it fails."""
@@ -131,9 +147,13 @@ class Replay:
         before = [*map(torch.zeros_like, results.values()), *before]
         same = all(map(_agrees, replayed, [*results.values(), *state], before))
         if self._go_on_unless(None if same else "a replay gave other numbers than the iteration itself"):
-            for weight, gradient in self._gradients:  # The graphs write to these.
-                weight.grad = gradient
+            self._show_gradients()
         return results
+
+    def _show_gradients(self) -> None:
+        """The graphs write to their own, and the work in Python has given the weights others."""
+        for weight, gradient in self._gradients:
+            weight.grad = gradient
 
 
 @torch.no_grad()

@@ -59,7 +59,7 @@ class Trace(TorchDispatchMode):
             if one[0] != other[0]:
                 return f"it takes other steps from one iteration to the next ({other[0]}, then {one[0]})"
             if one != other:
-                return f"{one[0]} is given another Python number, or another tensor, in each iteration"
+                return f"{one[0]} is given another Python number, or another tensor, than it was before"
         return None
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
