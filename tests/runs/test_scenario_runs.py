@@ -73,7 +73,8 @@ def is_scored(solution):
 @ALL
 def test_a_loaded_run_answers_as_the_solved_one(kind, whole):
     loaded = mfg.load(whole(kind).folder, KINDS[kind][0]())
-    assert is_scored(loaded) and answers(loaded) == answers(whole(kind))
+    # As text, which has every digit: after so short a run the economy's mean overflows, on most seeds.
+    assert is_scored(loaded) and repr(answers(loaded)) == repr(answers(whole(kind)))
     assert loaded.metrics.get("objective", "game") == KINDS[kind][1]
 
 
