@@ -13,8 +13,8 @@ from lightning_mfg.runs.plan import Plan
 from lightning_mfg.training.replaying import needs_hooks
 
 # Unreplayed, an iteration takes a GPU about the same time at any small size: that of launching its kernels.
-# Beside an H100, one core took as long for LQ-2 at d = 400 or so, and eight cores at about d = 3,000. That is
-# this many numbers in a batch's states and in one of its hidden layers, for each thread.
+# Between LQ-2's times beside an H100, one core should draw level near d = 400, and eight near d = 3,000.
+# That is this many numbers in a batch's states and in one of its hidden layers, for each thread.
 _NUMBERS_PER_THREAD, _MOST_THREADS = 30_000, 8
 _FEWEST_REPLAYS = 200  # They must repay the start of CUDA, and the survey and the verdict, which gain little.
 _ROWS = 7

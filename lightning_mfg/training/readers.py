@@ -29,6 +29,12 @@ def monitored_saves(trainer: Trainer) -> list[int]:
     return [every for every in map(private.steps_between_saves, savers) if every]
 
 
+def overridden(owner: object, base: type, hooks: tuple[str, ...]) -> str | None:
+    """The first of these hooks that is not the base class's own."""
+    own = (x for x in hooks if getattr(getattr(owner, x), "__func__", None) is not getattr(base, x))
+    return next(own, None)
+
+
 def _with_hooks(trainer: Trainer, *hooks: str) -> list[Callback]:
     """The user's callbacks that have any of these hooks."""
     return [
@@ -36,5 +42,5 @@ def _with_hooks(trainer: Trainer, *hooks: str) -> list[Callback]:
         for callback in trainer.callbacks  # type: ignore[attr-defined]
         if not isinstance(callback, ProgressBar | Timer)
         and not type(callback).__module__.startswith("lightning_mfg.")
-        and any(getattr(getattr(callback, x), "__func__", None) is not getattr(Callback, x) for x in hooks)
+        and overridden(callback, Callback, hooks)
     ]

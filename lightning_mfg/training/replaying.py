@@ -7,6 +7,7 @@ from lightning.pytorch import Callback, LightningModule
 
 from lightning_mfg.method.replay.replay import Replay
 from lightning_mfg.method.steps import Iteration
+from lightning_mfg.training.readers import overridden
 
 NOT_REPLAYED = "The iterations are not replayed, and so are slower on this GPU"
 # Python that runs in the middle of an iteration, and that a graph would leave out.
@@ -31,21 +32,16 @@ def replay_for(module: LightningModule, method: Iteration) -> Replay:
 
 def needs_hooks(callback: object) -> str | None:
     """The first hook within an iteration that a callback has."""
-    return _overridden(callback, Callback, _CALLBACK_HOOKS)
+    return overridden(callback, Callback, _CALLBACK_HOOKS)
 
 
 def _objection(module: LightningModule) -> str | None:
     trainer: Any = module.trainer
     hooks = [(callback, needs_hooks(callback)) for callback in trainer.callbacks]
-    for owner, hook in (*hooks, (module, _overridden(module, LightningModule, _MODULE_HOOKS))):
+    for owner, hook in (*hooks, (module, overridden(module, LightningModule, _MODULE_HOOKS))):
         if hook:
             return f"{type(owner).__name__} has the hook {hook}"
     parts = [*list(module.modules())[1:], *module.parameters(), *trainer.optimizers]
     if any(getattr(part, name, None) for part in parts for name in _TORCH_HOOKS):
         return "a hook is registered on a layer, a weight or an optimizer"
     return "the Trainer has detect_anomaly" if torch.is_anomaly_enabled() else None
-
-
-def _overridden(owner: object, base: type, hooks: tuple[str, ...]) -> str | None:
-    own = (x for x in hooks if getattr(getattr(owner, x), "__func__", None) is not getattr(base, x))
-    return next(own, None)

@@ -3,15 +3,9 @@
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from lightning_mfg.method.replay.trace import tensors_in
+
 aten = torch.ops.aten
-
-
-def tensors_in(*values):
-    for value in values:
-        if isinstance(value, torch.Tensor):
-            yield value
-        elif isinstance(value, list | tuple):
-            yield from tensors_in(*value)
 
 
 class OneDevice(TorchDispatchMode):
