@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import pytest
 
 import lightning_mfg as mfg
-from lightning_mfg.evaluation.verdict import CHECKS, GAPS
+from lightning_mfg.evaluation.verdict import CHECKS
 
 ROOT = Path(__file__).parents[1]
 ENTRIES = re.findall(r"^::: (\S+)", (ROOT / "docs" / "reference.md").read_text("utf-8"), re.MULTILINE)
@@ -45,7 +45,7 @@ def test_the_mathematics_defines_every_error_of_the_metrics():
     scorers = "".join(x.read_text("utf-8") for x in (ROOT / "lightning_mfg/evaluation").rglob("scores.py"))
     keys = set(re.findall(r'"(\w+)":', scorers)) - {"value", "control", "mean"}
     assert {"re1", "rc_paper", "mean_error"} <= keys
-    assert not [key for key in keys | {x.key for x in CHECKS + GAPS} if f"`{key}`" not in errors]
+    assert not [key for key in keys | {x.key for x in CHECKS} if f"`{key}`" not in errors]
 
 
 def test_a_formula_becomes_mathml(caplog):

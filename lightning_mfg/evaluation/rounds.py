@@ -8,8 +8,6 @@ from typing import Any
 from lightning_mfg.evaluation.verdict import CHECKS, CONTROL, blamed, judge, shortfall
 from lightning_mfg.method.course import DEFAULT_TOLERANCE, in_blocks
 from lightning_mfg.method.equilibrium import equilibrium_of
-from lightning_mfg.method.iteration import train
-from lightning_mfg.method.optimizers import make_optimizers
 from lightning_mfg.method.settings import Settings, fitted_to_length
 from lightning_mfg.method.steps import Iteration
 
@@ -111,14 +109,3 @@ def _remedies(settings: Settings, causes: Collection[str], dim: int) -> dict[str
         elif remedies["group_size"] * (settings.time_steps + 1) > settings.num_particles:
             del remedies["group_size"]
     return remedies
-
-
-def train_in_rounds(method: Iteration, fixed: Collection[str] = ()) -> dict[str, Any]:
-    """A whole run to a tolerance in a bare loop. Gives its verdict."""
-    optimizers = make_optimizers(method.networks, method.settings)
-    while True:
-        train(method, optimizers=optimizers)
-        verdict, settings = check(method, fixed)
-        method.buffer.adopt(settings)
-        if settings.course.outcome:
-            return verdict

@@ -37,9 +37,7 @@ class Check:
         """The figure in plain words, with no full stop."""
         figure = metrics.get(self.key)
         if figure is None or not math.isfinite(figure):
-            return f"{self.title}: not finite" if self in GAPS else f"the error of {self.title} is not finite"
-        if self in GAPS:
-            return f"{self.title}: {percent(figure)}"
+            return f"the error of {self.title} is not finite"
         if figure > 1:  # One Newton step cannot tell how far beyond.
             return f"{self.title} is off by more than 100%"
         return f"{self.title} is {'within' if self.passes(metrics) else 'off by'} about {percent(figure)}"
@@ -51,12 +49,6 @@ VALUE = Check("value_error_estimate", "the value", 0.025)
 # What the crowd's error does to the other two is counted in them.
 CROWD = Check("crowd_error_estimate", "the crowd", 0.05)
 CHECKS = (CONTROL, VALUE, CROWD)
-# These decided the verdict of version 0.1.0, whose runs have no others.
-GAPS = (
-    Check("value_gap", "value against simulated cost", 0.02),
-    Check("crowd_gap", "crowd against fresh paths", 0.05),
-    Check("response_gap", "gain of a best response", 0.01),
-)
 
 # By cause. Settings are written as flags, and `as_keywords` restates them for Python.
 _ADVICE = {
@@ -84,9 +76,6 @@ _ADVICE = {
     "value": "The learnt value, or its slope, is not yet that of the control's true cost. Raise "
     "--trainer.max_steps. If that does not help, raise --model.width, or smooth the costs' jumps and kinks.",
 }
-_OLD_ADVICE = (
-    "Raise --trainer.max_steps. `lightning-mfg validate` estimates the errors and finds their cause."
-)
 _MORE_STEPS = (
     r"Raise --trainer.max_steps. (If that does not help, )?|, and (raise )?--trainer.max_steps( with it)?"
 )
@@ -107,7 +96,7 @@ def judge(solved: Solved, ranks: Ranks = ALONE) -> dict[str, Any]:
     A run that passes, but misses the default tolerance, gets `limited_by_<name>` for its causes.
     """
     device = solved.game.device
-    keys = [check.key for check in (CHECKS if solved.settings.extended else CHECKS + GAPS)]
+    keys = [check.key for check in CHECKS]
     tolerance = solved.settings.tolerance
     asked = {"tolerance": tolerance} if tolerance else {}
     aims = _aims(tolerance) if solved.settings.course.cap else CHECKS
@@ -165,7 +154,7 @@ def blamed(metrics: Metrics) -> list[str]:
 def checks_in(metrics: Metrics) -> list[Check]:
     """The checks that these metrics were judged by. A tolerance can only tighten their limits."""
     checks = [replace(c, limit=min(c.limit, metrics.get("tolerance") or c.limit)) for c in CHECKS]
-    return [c for c in checks if c.key in metrics] or [c for c in GAPS if c.key in metrics]
+    return [c for c in checks if c.key in metrics]
 
 
 def advice(metrics: Metrics) -> list[str]:
@@ -179,7 +168,7 @@ def advice(metrics: Metrics) -> list[str]:
     ending = [text.format(aim, more) for outcome, text in _OUTCOMES.items() if metrics.get(outcome)]
     if tolerance and metrics.get("stalled"):  # There `max_steps` is a cap that was not reached.
         found = [re.sub(_MORE_STEPS, "", tip).replace(". raise", ". Raise") for tip in found]
-    return ending + (found or [_OLD_ADVICE] * failed)
+    return ending + found
 
 
 def as_keywords(text: str) -> str:

@@ -25,6 +25,7 @@ from lightning_mfg.problem.game import Game, options_of
 from lightning_mfg.problem.planner import require_plannable
 
 RECIPES = ("fast", "paper")
+OF_FORMAT_1 = "shaped"  # A `network` that only a checkpoint can bring.
 DATA_SETTINGS = ("num_particles", "batch_size", "buffer", "group_size", "partners", "substeps")
 # Settings that shape nothing in a checkpoint. Any other must stay as it was.
 _FREE_AT_RESUME = (
@@ -155,7 +156,8 @@ class Settings:
         for name in ("weak_weight", "pointwise_weight", "slope_weight", "exploration", "damping"):
             require_number(flag(name), getattr(self, name), least=0)
         for name, choices in _CHOICES.items():
-            require_choice(flag(name), getattr(self, name), choices)
+            if (name, value := getattr(self, name)) != ("network", OF_FORMAT_1):
+                require_choice(flag(name), value, choices)
         for name in ("batch_size", "group_size"):
             if getattr(self, name) % 2:
                 raise InputError(f"{flag(name)} is {getattr(self, name)}: it is halved, so make it even.")
@@ -169,7 +171,7 @@ class Settings:
 
 
 _CHOICES: dict[str, tuple[object, ...]] = {
-    "network": ("structured", "shaped", "plain", "embedded"),
+    "network": ("structured", "plain", "embedded"),
     "test_spacing": ("even", "printed"),
     "residual": ("mirrored", "euler"),
     "optimizer": ("soap", "adam", "rmsprop"),
@@ -320,6 +322,14 @@ def continued(
         course = replace(course, cap=cap, shortfall=0.0, outcome="")
     end = min(cap, before.max_steps) if cap else settings.max_steps
     return replace(settings, max_steps=end, course=replace(course, begin=min(course.begin, end - 1)))
+
+
+def require_fit_for_new_run(settings: Settings) -> None:
+    if settings.network == OF_FORMAT_1:
+        raise InputError(
+            f"model.network is {OF_FORMAT_1}, which only opens the checkpoints of version 0.1.0: leave it "
+            "out, and a new run gets the structured networks that replaced it."
+        )
 
 
 def require_unchanged(key: str, value: object, was: object) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lightning_mfg.evaluation.verdict import CHECKS, Check, advice, as_keywords, checks_in
+from lightning_mfg.evaluation.verdict import Check, advice, as_keywords, checks_in
 from lightning_mfg.games.published import published_row
 from lightning_mfg.problem.game import Game, arguments_of, options_of
 from lightning_mfg.report.glossary import explained
@@ -32,6 +32,10 @@ HEADLINES = {
 _PLANNER = (
     "This is the control that is best for all together, not the game's equilibrium. The cost is the cost to "
     "all, and the value is what one more agent adds to it."
+)
+_NOT_ESTIMATED = (
+    "This verdict is that of version 0.1.0, whose checks a wrong control can pass. `lightning-mfg validate` "
+    "estimates the errors and finds their cause."
 )
 _MOST_NAMES = 50
 _NONE_IS = r"(?:(?<=\. )|(?<=  ))None is\b"  # As a docstring describes an argument's default.
@@ -81,18 +85,17 @@ def verdict(metrics: Metrics) -> Html:
     checks = sorted(checks_in(metrics), key=lambda c: c.passes(metrics))
     if converged is None:
         lead = "This run was not judged. The checks come at the end of a fit: resume it, and let it finish."
+    elif not checks:
+        lead = _NOT_ESTIMATED
     elif converged:
         lead = "Every check passed."
     else:
         lead = "Do not rely on this solution yet."
-    if set(checks) & set(CHECKS):
+    if checks:
         where = (
             "over the steady crowd" if "mixing_time" in metrics else "over all times, where the crowd goes"
         )
         lead += f" The errors are estimated with no reference, {where}."
-    elif checks:
-        lead += " This run has only the checks of version 0.1.0, which a wrong control can pass."
-        lead += " `lightning-mfg validate` estimates its errors."
     items = [_check(check, metrics) for check in checks]
     if tips := _tips(metrics):
         items.append(tag("li", tag("b", "What to try"), *tips, class_=TONES[False]))
@@ -106,6 +109,8 @@ def verdict_box(converged: bool | None, title: str, lead: str, items: Sequence[H
 
 def failures(metrics: Metrics) -> list[Html]:
     """A line for each failed check, and then what to try."""
+    if metrics.get("converged") is not None and not checks_in(metrics):
+        return [tag("p", *_with_code(_NOT_ESTIMATED))]
     failed = [check for check in checks_in(metrics) if not check.passes(metrics)]
     return [tag("p", f"{_capital(c.sentence(metrics))} ({_limit(c)}).") for c in failed] + _tips(metrics)
 

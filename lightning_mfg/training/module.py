@@ -19,6 +19,7 @@ from lightning_mfg.method.networks.own_body import checked_bodies
 from lightning_mfg.method.networks.trio import NAMES, Networks
 from lightning_mfg.method.optimizers import make_optimizers, make_schedules, set_rates
 from lightning_mfg.method.replay.replay import Replay, renew_accumulators
+from lightning_mfg.method.settings import require_fit_for_new_run
 from lightning_mfg.method.steps import Iteration
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.precision import full_precision
@@ -58,9 +59,9 @@ class MeanFieldModule(LightningModule):
         time_steps: Number of steps into which the horizon is cut. With no horizon, the steps that the
             particles take between two updates of the crowd. Default: 100; 50 with common noise, and in most
             games with no horizon.
-        network: Form of the value and control networks: structured, plain, shaped or embedded. Games with
-            walls, jumps, densities, no horizon, common noise or a planner always use embedded. Default:
-            structured; paper: plain.
+        network: Form of the value and control networks: structured, plain or embedded. Games with walls,
+            jumps, densities, no horizon, common noise or a planner always use embedded. Default: structured;
+            paper: plain.
         crowd_features: With common noise, the number of learnt features of the crowd that the networks see
             besides its means. With 0 they see only the means. Default: 8.
         width: Units in a hidden layer. Default: 64; paper: 104 up to d = 2, and 1008 above.
@@ -301,6 +302,8 @@ class MeanFieldModule(LightningModule):
 
     def _start(self) -> None:
         state = self.state
+        if state.particles() is None and not state.neighbour:
+            require_fit_for_new_run(state.settings)
         require_same(self.trainer, state.facts(self.networks))  # Each may have read a checkpoint by now.
         with torch.inference_mode(False), torch.enable_grad():
             self.blame = self.crowd.start(self.networks, state)

@@ -27,7 +27,7 @@ import lightning_mfg as mfg
 from lightning_mfg.evaluation.accuracy.learnt import Learnt
 from lightning_mfg.evaluation.accuracy.minimise import minimise
 from lightning_mfg.evaluation.accuracy.smoothness import has_jumps
-from lightning_mfg.evaluation.verdict import CHECKS, CONTROL, GAPS, advice, judge
+from lightning_mfg.evaluation.verdict import CHECKS, CONTROL, advice, judge
 
 SHORT = {"max_steps": 500}  # The length of run whose budget most of these tests get.
 
@@ -128,14 +128,13 @@ def test_a_control_that_is_the_best_for_a_wrong_value_fails_however_large_the_fi
         )
     )
     assert found["control_error_estimate"] == pytest.approx(0.1, rel=0.2) and causes(found) == {"value"}
-    assert all(check.passes(found) for check in GAPS)
 
 
 def test_an_exact_solution_passes_with_no_figure_at_zero():
     game = Herding(**SCALAR)
     found = judge(Planted(game, *linear_answer(game), **SHORT))
     assert found["converged"] and not causes(found) and not advice(found)
-    assert all(0 < found[check.key] < check.limit / 2 for check in (*CHECKS, *GAPS))
+    assert all(0 < found[check.key] < check.limit / 2 for check in CHECKS)
 
 
 def test_an_error_late_in_the_horizon_counts_where_costs_are_discounted_to_nothing():

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 import lightning_mfg as mfg
 from lightning_mfg.evaluation import scores
 from lightning_mfg.evaluation.scores import score
-from lightning_mfg.evaluation.verdict import CHECKS, GAPS, judge
+from lightning_mfg.evaluation.verdict import CHECKS, judge
 from lightning_mfg.games import BUILT_IN
 from lightning_mfg.problem.placed import PlacedGame
 
@@ -83,7 +83,6 @@ def test_the_estimates_of_a_trained_solution_are_near_its_true_errors(solved):
     found, truth = judge(solved), true_errors(solved)
     for name, key in (("control", "control"), ("value", "value"), ("crowd", "mean")):
         assert is_close(found[f"{name}_error_estimate"], truth[key]), name
-    assert all(0 < found[check.key] < check.limit for check in GAPS)
 
 
 def test_a_wrong_value_fails_its_check(solved, monkeypatch):

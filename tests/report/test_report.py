@@ -25,7 +25,7 @@ from lightning_mfg.report.markup import tag
 from lightning_mfg.report.page import write_report
 from lightning_mfg.report.selection import scene_of
 from lightning_mfg.report.series import drawable, extent
-from lightning_mfg.report.summary import about, all_metrics, number, tiles, verdict
+from lightning_mfg.report.summary import about, all_metrics, number, tiles
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
@@ -151,13 +151,6 @@ def test_the_page_opens_on_the_verdict_with_advice_for_the_failed_check_alone(re
     assert text.index(advice(FAILED)[0]) < text.index("The crowd")
     assert "--data.partners" not in text and 'max_steps, model={"width": ...}' in text
     assert "± 0.01 from sampling alone" in text
-
-
-def test_a_run_of_the_first_release_shows_its_own_checks():
-    old = {"converged": False, "value_gap": 0.003, "crowd_gap": 0.0, "response_gap": 0.07}
-    shown = verdict(old)
-    assert "Failed: </b>gain of a best response: 7.0%" in shown and shown.count("Passed") == 2
-    assert "lightning-mfg validate" in shown and "the control is" not in shown
 
 
 def test_the_animation_moves(report):

@@ -44,9 +44,7 @@ def test_solve_gives_its_advice_as_arguments(tmp_path, capsys):
     metrics = mfg.solve(mfg.LQ2(), max_steps=4, log_dir=tmp_path, **quiet).metrics
     text = capsys.readouterr().out
     assert "Raise max_steps" in text and "--trainer" not in text
-    assert all(
-        metrics[key] > 0 for key in ("value_gap", "crowd_gap", "response_gap", *(c.key for c in CHECKS))
-    )
+    assert all(metrics[c.key] > 0 for c in CHECKS) and not [key for key in metrics if "gap" in key]
 
 
 def test_the_papers_rc_stands_beside_its_own_estimator(tmp_path):

@@ -3,10 +3,11 @@
 import torch
 from torch.utils._python_dispatch import _disable_current_modes
 
-from lightning_mfg.evaluation.rounds import train_in_rounds
+from lightning_mfg.evaluation.rounds import check
 from lightning_mfg.method.equilibrium import equilibrium_of
 from lightning_mfg.method.iteration import make_buffer, make_iteration, train
 from lightning_mfg.method.networks.trio import Networks
+from lightning_mfg.method.optimizers import make_optimizers
 from lightning_mfg.method.ranks import ALONE
 from lightning_mfg.method.settings import RECIPES, resolve
 from lightning_mfg.method.survey.start import start
@@ -38,6 +39,17 @@ def started(game, recipe="fast", *, seed=0, device="cpu", dtype=torch.float32, r
     else:
         method.start()
     return method
+
+
+def train_in_rounds(method, fixed=()):
+    """A whole run to a tolerance. Gives its verdict."""
+    optimizers = make_optimizers(method.networks, method.settings)
+    while True:
+        train(method, optimizers=optimizers)
+        verdict, settings = check(method, fixed)
+        method.buffer.adopt(settings)
+        if settings.course.outcome:
+            return verdict
 
 
 def trained(game, recipe="fast", **given):

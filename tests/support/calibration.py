@@ -19,13 +19,12 @@ from importlib import import_module
 from pathlib import Path
 
 import torch
-from bare import started
+from bare import started, train_in_rounds
 from exact_games import AWKWARD, KINDS, LARGER, Dense, Rotated
 from published_games import LogCongestion, Obstacles, Quadcopter
 from wide_games import Assets
 
 from lightning_mfg.evaluation.grid import grid_reference
-from lightning_mfg.evaluation.rounds import train_in_rounds
 from lightning_mfg.evaluation.scores import score
 from lightning_mfg.evaluation.verdict import CHECKS, judge
 from lightning_mfg.games import BUILT_IN

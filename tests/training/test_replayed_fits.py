@@ -9,6 +9,7 @@ import pytest
 import torch
 from coordinate_games import Vehicles, Wells
 from exact_games import Rotated
+from formats import files
 from further_games import Quota
 from lightning.pytorch.plugins import MixedPrecision
 from published_games import Deadline, DiscountedLQ, PriceFormation, Quadcopter
@@ -95,7 +96,7 @@ def test_replay_is_exact_in_every_precision(recipe, precision, tmp_path):
         {"optimizer": "adam", "inner_steps": 2, "joint_step": False},
         {"network": "plain", "residual": "euler", "data": {"buffer": "scattered"}},
         {"value_body": lambda: nn.Sequential(nn.Linear(2, 4), nn.Tanh(), nn.Linear(4, 1))},
-        {"network": "shaped", "game": partial(Walk, 12)},
+        {"start": files("format_1_wide")[0], "game": partial(mfg.Barrier, 10)},
     ],
     ids=["alternating", "mixed", "own", "shaped"],
 )

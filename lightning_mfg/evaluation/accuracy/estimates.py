@@ -91,19 +91,13 @@ class Assessment:
         self.control_unit = self.norms.control_unit(self.corrected) * (_SMOOTHED if smoothness.rough else 1)
 
     def figures(self) -> list[float]:
-        """The errors of the control, the value and the crowd; then the value, crowd and response gaps.
-
-        NaN stands for a simulation that blew up.
-        """
-        norms, fresh = self.norms, [each.fresh for each in self.replicates]
+        """The errors of the control, the value and the crowd. NaN stands for a simulation that blew up."""
+        norms = self.norms
         control = norms.size([each.step for each in self.corrected]).clamp_min(self.magnified)
         figures = (
             relative(control, self.control_unit),
             norms.value(self.corrected),
             self.crowd.squares(self.corrected).mean().sqrt(),
-            norms.initial_value(self.corrected),
-            self.crowd.squares(fresh).max().sqrt(),
-            relative(norms.gain(fresh), norms.cost_size()),
         )
         return [float(figure) for figure in figures]
 

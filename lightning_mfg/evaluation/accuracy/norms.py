@@ -43,10 +43,10 @@ class Norms:
         if best >= _VANISHING * learnt:
             # The learnt control's own size is known from many more states than the starts.
             return (best + starts.control_size - learnt).maximum(best / 2)
-        costly = (_NOTICEABLE * self.value_spread() / self.gain(pair)).sqrt()
+        costly = (_NOTICEABLE * self.value_spread() / self._gain(pair)).sqrt()
         return (learnt * costly.minimum(_NOTICEABLE / self._displacement(pair[0].step))).fmax(best)
 
-    def gain(self, pair: list[Outcome]) -> Tensor:
+    def _gain(self, pair: list[Outcome]) -> Tensor:
         """What an agent saves over the whole horizon by taking the step."""
         return self.horizon * upper_mean(self._gain_rates(pair), self.starts.weights)
 
@@ -65,17 +65,6 @@ class Norms:
         best = starts.mean(best)
         unit = (best + starts.value_size - starts.mean(starts.value.abs())).maximum(best / 2)
         return relative(mean_size(first, second, starts.weights), unit)
-
-    def initial_value(self, pair: list[Outcome]) -> Tensor:
-        """v against V at time 0."""
-        n = self.starts.shape[1]
-        error = mean_size(pair[0].value[:n], pair[1].value[:n], self.starts.weights[:n])
-        return relative(error, self.cost_size())
-
-    def cost_size(self) -> Tensor:
-        """The mean size of v at time 0."""
-        n, weights = self.starts.shape[1], self.starts.weights
-        return (weights[:n] * self.starts.value[:n].abs()).sum().double() / weights[:n].sum()
 
     def value_spread(self) -> Tensor:
         """How much the value varies over times and states. A constant cost does not enter it."""

@@ -1,4 +1,4 @@
-"""The networks of `network: shaped`, which checkpoints of format 1 hold. New runs use `structured`.
+"""The networks that checkpoints of format 1 hold. A run gets them only by going on from one.
 
 Beside the layers and the ridges they have an isotropic path, and from 9 to 160 dimensions a sum of
 one-dimensional functions along the game's principal axes, which are measured and orthogonal.
