@@ -5,7 +5,7 @@ Only the command that runs is imported, so that `--help` answers at once.
 
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from lightning_mfg import __version__
 from lightning_mfg.problem.errors import InputError, suggestion
@@ -22,9 +22,13 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Gives the exit status: 2 for bad input, 1 for a run that failed, and 128 + n after the signal n."""
+    return exit_status(_dispatch, list(sys.argv[1:] if argv is None else argv))
+
+
+def exit_status(command: Callable[[list[str]], int], words: list[str]) -> int:
+    """2 for bad input, 1 for a run that failed, and 128 + n after the signal n."""
     try:
-        return _dispatch(list(sys.argv[1:] if argv is None else argv))
+        return command(words)
     except (InputError, FitError) as error:
         print(f"Error: {error}", file=sys.stderr, flush=True)
         return 2 if isinstance(error, InputError) else 1

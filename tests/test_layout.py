@@ -108,6 +108,11 @@ def test_lightnings_private_names_stand_in_one_file():
     assert found == {Path("training/private.py")}
 
 
+def test_the_package_imports_no_other_solver_and_none_of_the_races():
+    imported = {name[0] for tree in FILES.values() for name in imports(ast.walk(tree))}
+    assert "torch" in imported and not imported & {"benchmarks", "mfglib", "mean_field_tools"}
+
+
 def test_the_tests_mirror_the_folders():
     tests = Path(__file__).parent
     folders = {path.parent.name for path in tests.glob("*/test_*.py")}

@@ -4,26 +4,21 @@ import argparse
 import json
 import subprocess
 import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import torch
 
 from lightning_mfg.benchmark import gpu
 from lightning_mfg.benchmark.cases import CASES, RECIPES
-from lightning_mfg.benchmark.peers import race, results
 from lightning_mfg.benchmark.runs import RESULT, Job, hardware
 from lightning_mfg.benchmark.speed import measure_speed
-from lightning_mfg.benchmark.tables import SPEED, write_results
-from lightning_mfg.benchmark.versions import compare, comparison_table
+from lightning_mfg.benchmark.tables import SPEED, publish, write_results
 from lightning_mfg.games.published import PUBLISHED
 from lightning_mfg.problem.errors import InputError, require_count
-from lightning_mfg.report.style import Picture, styled
 from lightning_mfg.runs.folder import locked, write_text
 from lightning_mfg.runs.options import in_flags
-from lightning_mfg.training.checkpoints.files import replacing
 from lightning_mfg.training.errors import writing
 
 
@@ -56,20 +51,6 @@ def _parser() -> _Parser:
         "--speed",
         action="store_true",
         help="measure the speed ratios, and run only the --games given; off by default",
-    )
-    add(
-        "--peers",
-        nargs="*",
-        choices=race.GAMES,
-        metavar="GAME",
-        help=f"instead, race the grid and any installed libraries on these of {', '.join(race.GAMES)}, or "
-        "on all; off by default",
-    )
-    add(
-        "--against",
-        type=Path,
-        metavar="FOLDER",
-        help="instead, time the --games beside the version that is checked out there; off by default",
     )
     add(
         "--gpu",
@@ -106,18 +87,11 @@ def main(argv: list[str]) -> int:
     ]
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
-    if options.peers is not None or options.gpu is not None or options.against:
+    if options.gpu is not None:
         if flags or options.speed:
-            parser.error(f"{(flags or ['--speed'])[0]} does not go with --peers, --gpu or --against")
-        if options.gpu is not None:
-            for found in gpu.measure(options.gpu or list(gpu.KINDS)):
-                _publish(out, "gpu", found, gpu.table(found))
-        if options.against:
-            for found in compare(options.against, games, seeds, at_once):
-                _publish(out, "versions", found, comparison_table(found))
-        if options.peers is not None:
-            for found in race.race(options.peers or list(race.GAMES)):
-                _publish(out, "peers", found, results.table(found), results.plot)
+            parser.error(f"{(flags or ['--speed'])[0]} does not go with --gpu")
+        for found in gpu.measure(options.gpu or list(gpu.KINDS)):
+            publish(out, "gpu", found, gpu.table(found))
         return 0
     with locked(out):
         _require_same_flags(out, flags)
@@ -126,17 +100,6 @@ def main(argv: list[str]) -> int:
             write_text(out / SPEED, json.dumps(measure_speed(), indent=1) + "\n")
         print(f"\n{write_results(out)}\nThe tables, their JSON and the plot are in {out}.")
     return 1 if failed else 0
-
-
-def _publish(
-    out: Path, name: str, figures: dict[str, Any], text: str, plot: Callable[[Any], Picture] | None = None
-) -> None:
-    write_text(out / f"{name}.json", json.dumps(figures, indent=1) + "\n")
-    write_text(out / f"{name}.md", text)
-    if plot:
-        with styled(), replacing(out / f"{name}.png") as stream:
-            plot(figures).savefig(stream, format="png", dpi=110)
-    print(f"\n{text}\nThe files are {out / name}.*")
 
 
 def _require_same_flags(out: Path, flags: list[str]) -> None:

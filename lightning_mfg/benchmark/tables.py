@@ -3,6 +3,7 @@
 import json
 import statistics
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,17 @@ def write_results(out: Path) -> str:
         with styled(), replacing(out / "error_against_time.png") as stream:
             _plot(rows).savefig(stream, format="png", dpi=110)
     return text
+
+
+def publish(
+    out: Path, name: str, figures: dict[str, Any], text: str, plot: Callable[[Any], Picture] | None = None
+) -> None:
+    write_text(out / f"{name}.json", json.dumps(figures, indent=1) + "\n")
+    write_text(out / f"{name}.md", text)
+    if plot:
+        with styled(), replacing(out / f"{name}.png") as stream:
+            plot(figures).savefig(stream, format="png", dpi=110)
+    print(f"\n{text}\nThe files are {out / name}.*")
 
 
 def _row(runs: list[Row]) -> Row:

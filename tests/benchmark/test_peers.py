@@ -6,12 +6,13 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from running import cli, refusal
+from running import launched, output
 
 import lightning_mfg as mfg
-from lightning_mfg.benchmark import versions
-from lightning_mfg.benchmark.peers import libraries, race, results
-from lightning_mfg.benchmark.peers.hjb import HanJentzenE
+from benchmarks import versions
+from benchmarks.__main__ import main
+from benchmarks.peers import libraries, race, results
+from benchmarks.peers.hjb import HanJentzenE
 
 
 def test_the_exact_solution_has_the_published_value_and_solves_its_equation():
@@ -31,7 +32,7 @@ def test_a_race_names_the_peers_that_are_missing_and_scores_the_others(tmp_path,
     monkeypatch.setattr(race, "_TOLERANCES", (0.1,))
     monkeypatch.setattr(race, "_GRID_POINTS", {1: (33,)})
     monkeypatch.setattr(race, "_NEEDS", dict.fromkeys(race._NEEDS, ("no_such_library",)))
-    assert cli("benchmark", "--peers", "systemic_risk", "--out", tmp_path) == 0
+    assert main(["peers", "--games", "systemic_risk", "--out", str(tmp_path)]) == 0
     (game,) = json.loads((tmp_path / "peers.json").read_text())["games"]
     assert [x["solver"] for x in game["answers"]] == ["lightning-mfg", "grid"]
     assert all(0 < x["control_error"] < 0.05 for x in game["answers"])
@@ -77,18 +78,21 @@ def test_mean_field_tools_is_given_the_same_common_noise():
     torch.testing.assert_close(control(0.7, z, z), game.reference().control(0.7, z, z), atol=0.06, rtol=0)
 
 
+def test_the_races_start_from_a_clone_and_refuse_in_one_line(tmp_path):
+    clone = Path(__file__).parents[2]
+    with launched(clone, "-m", "benchmarks", "versions", tmp_path, "--out", tmp_path) as process:
+        (line,) = output(process).splitlines()
+    assert process.returncode == 2 and "has no folder lightning_mfg" in line
+
+
 @pytest.mark.thorough
-def test_a_comparison_runs_the_other_versions_own_package(tmp_path, monkeypatch, capsys):
-    assert "has no folder lightning_mfg" in refusal(
-        capsys, "benchmark", "--against", tmp_path, "--out", tmp_path
-    )
+def test_a_comparison_runs_the_other_versions_own_package(tmp_path, monkeypatch):
     (tmp_path / "lightning_mfg").mkdir()
     Path(tmp_path / "lightning_mfg/__init__.py").write_text(
         "from types import SimpleNamespace\nLQ2 = dict\n"
         "def solve(game, **_): return SimpleNamespace(metrics={'control_error': 0.25})\n"
     )
     monkeypatch.setattr(versions, "_RUNS", {"other": {}, "default": {"max_steps": 3}})
-    flags = "--games", "lq2", "--seeds", 1, "--out", tmp_path
-    assert cli("benchmark", "--against", tmp_path, *flags) == 0
+    assert main(["versions", str(tmp_path), "--games", "lq2", "--seeds", "1", "--out", str(tmp_path)]) == 0
     other, ours = (run["metrics"] for run in json.loads((tmp_path / "versions.json").read_text())["runs"])
     assert other["control_error"] == 0.25 and "iterations" not in other and ours["iterations"] == 3

@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from benchmarks.peers.hjb import HanJentzenE
+from benchmarks.peers.libraries import Answers, Control, given_means, mean_field_tools, mfglib
 from lightning_mfg.api import solve
 from lightning_mfg.benchmark.cases import CASES
-from lightning_mfg.benchmark.peers.hjb import HanJentzenE
-from lightning_mfg.benchmark.peers.libraries import Answers, Control, given_means, mean_field_tools, mfglib
 from lightning_mfg.benchmark.runs import hardware
 from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.evaluation.grid import grid_reference

@@ -1,4 +1,4 @@
-"""`lightning-mfg benchmark --against`: whole solves, timed beside those of another version's default."""
+"""Whole solves, timed beside those of another version's default."""
 
 import json
 import os
@@ -19,7 +19,7 @@ from lightning_mfg.benchmark.tables import markdown_table
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.training.errors import FitError
 
-_OWN = Path(__file__).parents[2]
+_OWN = Path(__file__).parents[1]
 _RUNS = {"other": {}, "default": {}, "tolerance": {"tolerance": 1e-2, "max_steps": 2000}}
 # It may use only what every version has. The first run pays for the imports.
 _PROGRAM = """
@@ -42,7 +42,7 @@ print(json.dumps(metrics))
 def compare(other: Path, games: Sequence[str], seeds: int, at_once: int) -> Iterator[dict[str, Any]]:
     """The results so far, after each game. `other` holds the other version's package."""
     if not (other / "lightning_mfg" / "__init__.py").is_file():
-        raise InputError(f"--against: {other} has no folder lightning_mfg. Give a checkout of a version.")
+        raise InputError(f"{other} has no folder lightning_mfg: give a checkout of a version.")
     threads = max(1, torch.get_num_threads() // at_once)
 
     def run(game: str, kind: str, seed: int) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from lightning_mfg.benchmark.peers.race import GRID, OURS
+from benchmarks.peers.race import GRID, OURS
 from lightning_mfg.benchmark.tables import markdown_table
 from lightning_mfg.report.style import BLUE, GREEN, MUTED, ORANGE, RED, Picture, label_powers, legend
 

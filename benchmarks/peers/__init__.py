@@ -1,0 +1,1 @@
+"""Error against time, for this solver and for others."""

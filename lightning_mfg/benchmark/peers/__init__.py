@@ -1,1 +1,0 @@
-"""`lightning-mfg benchmark --peers`: error against time, for this solver and for others."""
