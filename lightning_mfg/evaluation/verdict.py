@@ -15,6 +15,7 @@ from lightning_mfg.evaluation.scenarios.assessment import ScenarioAssessment
 from lightning_mfg.method.course import DEFAULT_TOLERANCE
 from lightning_mfg.method.equilibrium import Solved
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
+from lightning_mfg.method.keywords import as_keywords as as_keywords
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 
@@ -52,8 +53,9 @@ CHECKS = (CONTROL, VALUE, CROWD)
 
 # By cause. Settings are written as flags, and `as_keywords` restates them for Python.
 _ADVICE = {
-    "overflow": "A simulation under the learnt control gave numbers that are not finite. Lower "
-    "--model.learning_rate, and look for overflow in the game, or a logarithm or root outside its domain.",
+    "overflow": "A simulation under the learnt control gave numbers that are not finite. Look for overflow "
+    "in the game, or a logarithm or root outside its domain. If the losses rose in training, lower "
+    "--model.learning_rate.",
     "unsettled": "The crowd never settles: under the learnt control it was still spreading or moving at the "
     "end of a long simulation, so the game may have no stationary equilibrium. Confine the agents with a "
     "wall or a cost, or give a finite horizon. If the crowd is only slow, raise --model.time_steps. A run of "
@@ -169,13 +171,6 @@ def advice(metrics: Metrics) -> list[str]:
     if tolerance and metrics.get("stalled"):  # There `max_steps` is a cap that was not reached.
         found = [re.sub(_MORE_STEPS, "", tip).replace(". raise", ". Raise") for tip in found]
     return ending + found
-
-
-def as_keywords(text: str) -> str:
-    """The text, with each flag in it restated as an argument of `solve`."""
-    text = text.replace("--trainer.max_steps", "max_steps").replace("--model.tolerance", "tolerance")
-    text = re.sub(r"--(\w+)\.(\w+) (\d+-\w+)", r'\1={"\2": "\3"}', text)
-    return re.sub(r"--(\w+)\.(\w+)", r'\1={"\2": ...}', text)
 
 
 def percent(share: float) -> str:

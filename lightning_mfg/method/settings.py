@@ -155,7 +155,7 @@ class Settings:
         _require_tolerance(self.tolerance)
         for name in ("weak_weight", "pointwise_weight", "slope_weight", "exploration", "damping"):
             require_number(flag(name), getattr(self, name), least=0)
-        for name, choices in _CHOICES.items():
+        for name, choices in CHOICES.items():
             if (name, value := getattr(self, name)) != ("network", OF_FORMAT_1):
                 require_choice(flag(name), value, choices)
         for name in ("batch_size", "group_size"):
@@ -170,7 +170,7 @@ class Settings:
             raise InputError("model.weak_weight and model.pointwise_weight are both 0: raise one of them.")
 
 
-_CHOICES: dict[str, tuple[object, ...]] = {
+CHOICES: dict[str, tuple[object, ...]] = {
     "network": ("structured", "plain", "embedded"),
     "test_spacing": ("even", "printed"),
     "residual": ("mirrored", "euler"),

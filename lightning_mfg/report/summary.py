@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lightning_mfg.evaluation.verdict import Check, advice, as_keywords, checks_in
+from lightning_mfg.evaluation.verdict import Check, advice, checks_in
 from lightning_mfg.games.published import published_row
+from lightning_mfg.method.keywords import as_keywords
 from lightning_mfg.problem.game import Game, arguments_of, options_of
 from lightning_mfg.report.glossary import explained
 from lightning_mfg.report.markup import Html, table, tag
@@ -35,7 +36,7 @@ _PLANNER = (
 )
 _NOT_ESTIMATED = (
     "This verdict is that of version 0.1.0, whose checks a wrong control can pass. `lightning-mfg validate` "
-    "estimates the errors and finds their cause."
+    "estimates the errors and finds their cause, and in Python so does `solve(game, ckpt_path=...)`."
 )
 _MOST_NAMES = 50
 _NONE_IS = r"(?:(?<=\. )|(?<=  ))None is\b"  # As a docstring describes an argument's default.
@@ -194,9 +195,9 @@ def _check(check: Check, metrics: Metrics) -> Html:
 def _tips(metrics: Metrics) -> list[Html]:
     """A page does not know how its run was started, so it names the settings both ways."""
     tips = advice(metrics)
-    flags = dict.fromkeys(re.findall(_FLAG, " ".join(tips)))
-    keywords = [part for flag in flags for part in (", ", tag("code", as_keywords(flag)))][1:]
-    in_python = [tag("p", "In Python, these are arguments of solve: ", *keywords, ".", class_="muted")]
+    flags = " ".join(dict.fromkeys(re.findall(_FLAG, " ".join(tips))))
+    keywords = tag("code", as_keywords(flags))
+    in_python = [tag("p", "In Python, these are arguments of solve: ", keywords, ".", class_="muted")]
     return [tag("p", *_with_code(tip)) for tip in tips] + in_python * bool(flags)
 
 
