@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from lightning_mfg.training.errors import FitError
     from lightning_mfg.training.module import MeanFieldModule
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "LQ1",

@@ -94,12 +94,12 @@ def solve(
     """
     arguments = dict(locals())
     # Lightning takes seconds to import, which a script that only defines a game should not pay.
-    from lightning_mfg.runs.options import Request, in_flags
+    from lightning_mfg.runs.options import Request, in_keywords
     from lightning_mfg.runs.plan import make_plan
     from lightning_mfg.runs.run import solution_of
 
     given = _as_config(arguments)
-    with _stops_as_in_python(), in_flags():
+    with _stops_as_in_python(), in_keywords():
         return solution_of(make_plan(Request(require_game(game), given)), python=True)
 
 
@@ -155,11 +155,11 @@ def price_of_anarchy(game: Game, **solve_arguments: Any) -> "Anarchy":
             and `.plot()`. Print it for a summary.
     """
     from lightning_mfg.runs.anarchy import run_anarchy
-    from lightning_mfg.runs.options import Request, in_flags
+    from lightning_mfg.runs.options import Request, in_keywords
 
     _require_of_solve(solve_arguments)
     request = Request(require_game(game), _as_config(solve_arguments))
-    with _stops_as_in_python(), in_flags():
+    with _stops_as_in_python(), in_keywords():
         return run_anarchy(request, python=True)
 
 

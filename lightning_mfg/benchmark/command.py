@@ -95,7 +95,7 @@ def main(argv: list[str]) -> int:
         return 0
     with locked(out):
         _require_same_flags(out, flags)
-        failed = _run([job for job in jobs if not job.done], at_once, out)
+        failed = _run([job for job in jobs if not job.keep_if_done()], at_once, out)
         if options.speed:
             write_text(out / SPEED, json.dumps(measure_speed(), indent=1) + "\n")
         print(f"\n{write_results(out)}\nThe tables, their JSON and the plot are in {out}.")

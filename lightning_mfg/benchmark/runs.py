@@ -22,6 +22,11 @@ from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Reference
 from lightning_mfg.report.history import read_history
 from lightning_mfg.runs.folder import LAST, METRICS, write_text
+from lightning_mfg.runs.lightning_cli import reading_requests
+from lightning_mfg.runs.plan import make_plan
+from lightning_mfg.runs.reuse import Answer, answer_in
+from lightning_mfg.runs.run import discard
+from lightning_mfg.training.checkpoints.saved import versions
 
 RESULT = "result.json"
 
@@ -56,29 +61,46 @@ class Job:
     def root(self) -> Path:
         return self.out / "runs" / self.game / self.recipe / f"seed_{self.seed}"
 
-    @property
-    def done(self) -> bool:
-        return (self.root / RESULT).exists()
+    def words(self) -> list[str]:
+        """The flags of its `fit`."""
+        keys = fit_settings(CASES[self.game], self.recipe, torch.cuda.device_count())
+        keys |= {"seed_everything": self.seed, "trainer.default_root_dir": self.root}
+        words = [f"--{key}={str(x).lower() if isinstance(x, bool) else x}" for key, x in keys.items()]
+        return [*words, *self.flags]
+
+    def answer(self) -> Answer | None:
+        """Its saved run, if that is of this game and these settings, and of the versions that it measures."""
+        if not any(self.root.glob(f"*/version_*/{LAST.as_posix()}")):
+            return None
+        with suppress(InputError), reading_requests() as read:  # The fit will report it.
+            found = answer_in([self.root], make_plan(read(self.words())))
+            return found if found and found.saved.record.get("versions") == versions() else None
+        return None
+
+    def keep_if_done(self) -> bool:
+        """Whether its result is that of a run which answers it. Any other is taken out of the tables."""
+        if not (path := self.root / RESULT).exists():
+            return False
+        found = self.answer()
+        if found and found.complete and json.loads(path.read_bytes()).get("run") == found.folder.name:
+            return True
+        discard(path)
+        return False
 
     def fit(self, threads: int, log: Any) -> "subprocess.Popen[bytes] | None":
         """Start the fit, from its checkpoint if it has one. None if it has finished already."""
-        folder = self._folder()
-        if folder and (folder / METRICS).exists():
+        if (found := self.answer()) and found.complete:
             return None
-        keys = fit_settings(CASES[self.game], self.recipe, torch.cuda.device_count())
-        keys |= {"seed_everything": self.seed, "trainer.default_root_dir": self.root}
-        keys |= {"ckpt_path": folder / LAST} if folder else {}
-        words = [f"--{key}={str(x).lower() if isinstance(x, bool) else x}" for key, x in keys.items()]
-        command = [sys.executable, "-m", "lightning_mfg", "fit", *words, *self.flags]
+        resume = [f"--ckpt_path={found.saved.path}"] if found else []
+        command = [sys.executable, "-m", "lightning_mfg", "fit", *self.words(), *resume]
         environment = os.environ | {"OMP_NUM_THREADS": str(threads)}
         return subprocess.Popen(command, env=environment, stdout=log, stderr=subprocess.STDOUT)
 
     def record(self, machine: str) -> dict[str, Any]:
         """Write down a finished fit. A game with no exact solution is scored against the grid."""
-        folder = self._folder()
-        if folder is None:
+        if (found := self.answer()) is None:
             raise InputError(f"The run of {self} left no checkpoint: leave checkpointing on.")
-        metrics = json.loads((folder / METRICS).read_text())
+        metrics = json.loads(((folder := found.folder) / METRICS).read_bytes())
         if "re1" not in metrics:
             metrics |= score(load(folder)._equilibrium, _grid(self.game), final=True)
         history = read_history(folder)
@@ -89,13 +111,9 @@ class Job:
             curve = [point for point in points if np.isfinite(point[1])]
         result = {"game": self.game, "recipe": self.recipe, "seed": self.seed, "hardware": machine}
         result |= {"metrics": {k: x if x is None or np.isfinite(x) else None for k, x in metrics.items()}}
-        result |= {"seconds_and_re1": curve}
+        result |= {"seconds_and_re1": curve, "run": folder.name, "versions": versions()}
         write_text(self.root / RESULT, json.dumps(result, indent=1) + "\n")
         return result
-
-    def _folder(self) -> Path | None:
-        saved = [path.parent.parent for path in self.root.glob(f"*/version_*/{LAST}")]
-        return max(saved, key=lambda path: int(path.name.removeprefix("version_")), default=None)
 
 
 @cache

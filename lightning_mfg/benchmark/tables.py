@@ -15,6 +15,7 @@ from lightning_mfg.games.published import PUBLISHED, RC_NOTE
 from lightning_mfg.report.style import Picture, styled
 from lightning_mfg.runs.folder import write_text
 from lightning_mfg.training.checkpoints.files import replacing
+from lightning_mfg.training.checkpoints.saved import versions
 
 SPEED = "speed.json"
 _ERRORS = {
@@ -31,11 +32,12 @@ Row = dict[str, Any]
 
 
 def write_results(out: Path) -> str:
-    """Summarise all finished runs in `out`. Gives the Markdown."""
+    """Summarise the finished runs of these versions in `out`. Gives the Markdown."""
     groups = defaultdict(list)
     for path in sorted(out.glob(f"runs/*/*/*/{RESULT}")):
         run = json.loads(path.read_text())
-        groups[run["game"], run["recipe"]].append(run)
+        if run.get("versions") == versions():
+            groups[run["game"], run["recipe"]].append(run)
     rows = [_row(groups[game, recipe]) for game in CASES for recipe in RECIPES if (game, recipe) in groups]
     speed = json.loads((out / SPEED).read_text()) if (out / SPEED).exists() else None
     text = "\n".join(filter(None, [_accuracy_table(rows), _race_table(rows), _speed_table(speed)]))

@@ -29,14 +29,20 @@ def defaults_of(kind: type[Game]) -> dict[str, Any]:
     }
 
 
+def takes(kind: type[Game], key: str) -> bool:
+    """Keywords that reach past the last subclass may be ones that the game reads from **kwargs itself."""
+    own = inspect.signature(kind.__init__).parameters.values()
+    parameters, open_ended = parameters_of(kind), any(x.kind is x.VAR_KEYWORD for x in own)
+    return key in parameters or (open_ended and "state_dim" in parameters)
+
+
 def build_game(kind: type[Game], arguments: dict[str, Any]) -> Game:
     """The game, from arguments that were typed or read from a file."""
     name, parameters = kind.__name__, parameters_of(kind)
     if inspect.isabstract(kind):
         raise InputError(f"{name} lacks {', '.join(sorted(kind.__abstractmethods__))}: define each of them.")
     for key in arguments:
-        # Keywords that reach past the last subclass may be ones that the game reads from **kwargs itself.
-        if key not in parameters and ("state_dim" not in parameters or kind.__init__ is Game.__init__):
+        if not takes(kind, key):
             listed = f"its arguments are {', '.join(parameters)}." if parameters else "it takes none."
             raise InputError(
                 f"model.game.{key} is not an argument of {name}: {suggestion(key, parameters, listed)}"

@@ -1,14 +1,14 @@
 """A game in plain data, and the difference between two."""
 
-import hashlib
 import inspect
+import re
 from typing import Any
 
 import numpy as np
-import torch
 
 from lightning_mfg.games import BUILT_IN
 from lightning_mfg.games.building import defaults_of
+from lightning_mfg.games.sketches import Sketch, alike, roughly, sketch_of
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import ATTRIBUTES, Game, arguments_of, not_initialised, options_of
 
@@ -16,6 +16,7 @@ _SHAPE = ("state_dim", "control_dim", "noise_dim", "horizon")
 # A description has only those that the game asks for.
 _OPTIONS = ("discount", "domain", "jump_count", "common_noise_dim")
 _MOST_ITEMS = 1000  # A longer list is data, not a setting.
+_NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
 
 
 def require_game(game: object) -> Game:
@@ -29,20 +30,23 @@ def require_game(game: object) -> Game:
 
 
 def describe(game: Game) -> dict[str, Any]:
-    """The game in plain data. An argument that is not plain is known only by a fingerprint."""
-    kind, arguments, fingerprints = type(game), {}, {}
+    """The game in plain data. An argument that is not plain has a fingerprint, and an array a sketch too."""
+    kind, arguments, fingerprints, sketches = type(game), {}, {}, {}
     built_in = BUILT_IN.get(kind.__name__) is kind
     # With all of a built-in game's constants on record, a later change of a default cannot reach a run.
     for key, value in ((defaults_of(kind) if built_in else {}) | arguments_of(game)).items():
         try:
             arguments[key] = plain(value)
         except TypeError:
-            fingerprints[key] = _fingerprint(value)
+            fingerprints[key] = "a function" if callable(value) else f"a {type(value).__name__}"
+            if sketch := sketch_of(value):
+                fingerprints[key], sketches[key] = f"an array of shape {tuple(sketch['shape'])}", sketch
     return {
         "name": kind.__name__,
         "class_path": kind.__name__ if built_in else f"{kind.__module__}.{kind.__qualname__}",
         "arguments": arguments,
         "fingerprints": fingerprints,
+        "sketches": sketches,
         **{name: plain(getattr(game, name)) for name in _SHAPE},
         **options_of(game).described(),
     }
@@ -60,26 +64,49 @@ def plain(value: Any, depth: int = 8) -> Any:
     raise TypeError(f"{type(value).__name__} is not plain data")
 
 
-def _fingerprint(value: Any) -> str:
-    if isinstance(value, torch.Tensor) and value.layout == torch.strided:
-        value = value.detach().cpu().float().numpy()
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        digest = hashlib.sha256(value.astype("<f4").tobytes()).hexdigest()[:8]
-        return f"an array of shape {value.shape} with checksum {digest}"
-    return "a function" if callable(value) else f"a {type(value).__name__}"
+def outline(game: Game) -> dict[str, Any]:
+    """The description with so few digits of its arrays that nearly every machine gets the same."""
+    described = describe(game)
+    for key, sketch in described.pop("sketches").items():
+        described["fingerprints"][key] += f" and size {roughly(sketch)}"
+    return described
 
 
 def difference(saved: dict[str, Any], game: Game, whose: str = "the checkpoint's") -> str | None:
-    """The first thing in which a game is not the one described."""
+    """The first thing in which a game is not the one described. Rounding in the last bits is none."""
     now = describe(game)
     if now["name"] != saved["name"]:
         return f"model.game is {now['name']}, but {whose} is {saved['name']}"
     defaults = defaults_of(type(game))
     ours, theirs = (defaults | side["arguments"] | side["fingerprints"] for side in (now, saved))
-    pairs = [(f"model.game.{key}", ours[key], theirs[key]) for key in ours if key in theirs]
-    pairs += [(f"the game's {key}", now.get(key, "none"), saved.get(key, "none")) for key in _OPTIONS]
-    for name, value, was in [*pairs, *((f"the game's {key}", now[key], saved[key]) for key in _SHAPE)]:
-        value, was = (list(x) if isinstance(x, tuple) else x for x in (value, was))
-        if value is not was and value != was and repr(value) != repr(was):
-            return f"{name} is {value}, but {whose} is {was}"
+    for key in (key for key in ours if key in theirs):
+        value, was = ours[key], theirs[key]
+        one, other = now["sketches"].get(key), saved.get("sketches", {}).get(key)
+        if one and key in saved["fingerprints"] and "sketches" not in saved:
+            continue  # Formats 1 to 4 have a checksum, which rounding changes. The snapshot will tell.
+        if _same(value, was, one, other):
+            continue
+        if one and other and value == was:
+            return f"model.game.{key} holds other numbers than {whose}"
+        return f"model.game.{key} is {value}, but {whose} is {was}"
+    for key in (*_OPTIONS, *_SHAPE):
+        value, was = now.get(key, "none"), saved.get(key, "none")
+        if value != was and not _same(_taken_apart(value), _taken_apart(was)):
+            return f"the game's {key} is {value}, but {whose} is {was}"
     return None
+
+
+def _same(value: Any, was: Any, one: Sketch | None = None, other: Sketch | None = None) -> bool:
+    """`one` and `other` are the sketches of what is not plain data."""
+    if (one := one or sketch_of(value)) and (other := other or sketch_of(was)):
+        return alike(one, other)
+    if isinstance(value, dict) and isinstance(was, dict):
+        return value.keys() == was.keys() and all(_same(x, was[key]) for key, x in value.items())
+    if isinstance(value, list | tuple) and isinstance(was, list | tuple):
+        return len(value) == len(was) and all(map(_same, value, was))
+    return value is was or repr(value) == repr(was)
+
+
+def _taken_apart(fact: object) -> list[str | float]:
+    """Into numbers and the text between them, since a domain is described by its text."""
+    return [float(x) if index % 2 else x for index, x in enumerate(_NUMBER.split(str(fact)))]

@@ -1,25 +1,26 @@
 """What a game's methods return at fixed points, kept with a run so that a later edit of the game is noticed.
 
-A checkpoint holds a snapshot, so the way from its points to its results is part of the format.
+A checkpoint holds a snapshot, so the way from its points to its results is part of the format. A snapshot
+of formats 2 to 4 is not `whole`: it has no first guess, and all parts of its crowd look alike.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_mfg.problem.game import Game, span_of
+from lightning_mfg.problem.extended import extensions
+from lightning_mfg.problem.game import Game, options_of, span_of
 from lightning_mfg.problem.placed import PlacedGame
-from lightning_mfg.problem.population import Kernel, Statistic
 from lightning_mfg.problem.probe import in_domain, inputs_of, methods_of
-from lightning_mfg.problem.stand_in import StandIn
+from lightning_mfg.problem.stand_in import RowCrowd, VariedCrowd, in_every_sector, pattern
 
 _NUMBERS, _FEWEST_ROWS, _MOST_ROWS = 2**16, 8, 256
-_MOST_TIMES, _MOST_COLUMNS, _KEPT_DRAWS = 16, 16, 16
+_MOST_COLUMNS, _KEPT_DRAWS = 16, 16
+_LAWS = ("sample_initial", "initial_guess")  # These draw, and so are compared as samples.
 # How far a result may move: as a share of its range over the points, and of its size. The game's constants
 # may have been computed in single precision, on another machine or with other threads.
 _OF_RANGE, _OF_SIZE, _OF_LARGEST = 3e-5, 4e-6, 3e-7
@@ -47,12 +48,19 @@ def take_snapshot(game: Game, points: Points) -> dict[str, Any]:
     results: dict[str, dict[str, Any]] = {}
     # In double precision, so that neither the run's precision nor the machine's rounding shows.
     for double in (True, False):
-        for name, call in _calls(game, points, double):
+        for name, call in _calls(game, points, double, whole=True):
             if name not in results and isinstance(result := _tried(call), Tensor):
                 results[name] = {"double": double, "numbers": result}
-        if len(results) == 1 + 2 * len(methods_of(game)):
+        if len(results) == len(_LAWS) + 2 * len(methods_of(game)):
             break
-    return {"points": list(points), "results": results, "bounds": _bounds(game), "generator": _first_draws()}
+    snapshot = {"points": list(points), "results": results, "bounds": _bounds(game), "whole": True}
+    return snapshot | {"generator": _first_draws()}
+
+
+def can_tell(game: Game, snapshot: dict[str, Any]) -> bool:
+    """Whether the snapshot covers all that this game has."""
+    guesses = type(game).initial_guess is not Game.initial_guess
+    return "whole" in snapshot or not (guesses or extensions(game))
 
 
 def first_change(game: Game, snapshot: dict[str, Any]) -> str | None:
@@ -60,19 +68,20 @@ def first_change(game: Game, snapshot: dict[str, Any]) -> str | None:
     title, points, results = type(game).__name__, Points(*snapshot["points"]), snapshot["results"]
     if not torch.allclose(_bounds(game), snapshot["bounds"], rtol=_OF_SIZE, atol=0):
         return f"{title}.control_bounds are not those of the run"
+    calls = partial(_calls, game, points, whole="whole" in snapshot)
     if points.z.dtype != torch.float64:  # What the game caches when first called must suit the run.
-        for _, call in _calls(game, points, double=False):
+        for _, call in calls(double=False):
             _tried(call)
     for double in {entry["double"] for entry in results.values()}:
-        for name, call in _calls(game, points, double):
+        for name, call in calls(double):
             if name not in results or results[name]["double"] != double:
                 continue
             method, was, now = f"{title}.{name.split()[0]}", results[name]["numbers"], _tried(call)
             if isinstance(now, Exception):
                 return f"{method} raises {now!r} where it gave numbers in the run"
-            if name == "sample_initial":
+            if name in _LAWS:
                 if _other_starts(now, was, torch.allclose(_first_draws(), snapshot["generator"], atol=1e-4)):
-                    return f"{method} draws other states than in the run"
+                    return f"{method} gives other states than in the run"
             elif (moved := _moved(now, was, double and points.z.dtype == torch.float64)).any():
                 row, column = moved.nonzero()[0].tolist()
                 if not name.split()[0].endswith("cost"):
@@ -105,8 +114,8 @@ def _moved(now: Tensor, was: Tensor, fine: bool) -> Tensor:
 
 def _other_starts(now: Tensor, was: Tensor, same_generator: bool) -> bool:
     """The rows are some draws, then the mean and the standard deviation of many, and the mean's error."""
-    if now.shape != was.shape:
-        return True
+    if now.shape != was.shape or not was.numel():
+        return now.shape != was.shape
     rounding = _OF_SIZE * was.abs().amax(0) + _OF_LARGEST * was.abs().max()
     if same_generator:
         return bool((~((now - was).abs() <= _OF_RANGE * was[-2] + rounding) & was.isfinite()).any())
@@ -114,21 +123,29 @@ def _other_starts(now: Tensor, was: Tensor, same_generator: bool) -> bool:
     return bool(((now - was)[-3:-1].abs() > 10 * was[-1] + rounding).any())
 
 
-def _calls(game: Game, points: Points, double: bool) -> Iterator[tuple[str, Callable[[], Tensor]]]:
+def _calls(
+    game: Game, points: Points, double: bool, whole: bool
+) -> Iterator[tuple[str, Callable[[], Tensor]]]:
     """Each method on the crowd's paths and beside them, where an edit can open a better way."""
     dtype = torch.float64 if double else torch.float32
     place = cache(partial(PlacedGame, game, "cpu", dtype))  # Within a call, since this too may raise.
     z, u, state_scale, control_scale = (x.to(dtype) for x in points)
-    t, crowd = span_of(game) * _shares(len(z)).to(z), _Crowd(span_of(game), z, u)
-    distance = 2 ** (3 * _pattern(len(z), 1, 1).to(z) - 2)  # From 1/32 of a scale to two.
-    beside = z + distance * state_scale * _pattern(len(z), game.state_dim, 2).to(z)
-    other = u + control_scale * _pattern(len(u), game.control_dim, 3).to(z)
+    t, span, options = span_of(game) * _shares(len(z)).to(z), span_of(game), options_of(game)
+    crowd = VariedCrowd(span, z, u, state_scale, options) if whole else RowCrowd(span, z, u)
+    distance = 2 ** (3 * pattern(len(z), 1, 1).to(z) - 2)  # From 1/32 of a scale to two.
+    beside = z + distance * state_scale * pattern(len(z), game.state_dim, 2).to(z)
+    beside = in_every_sector(beside, options, 7) if whole else beside
+    other = u + control_scale * pattern(len(u), game.control_dim, 3).to(z)
     if game.control_bounds is not None:  # At most half way to a bound, where a cost may be singular.
         low, high = _bounds(game).to(z)
         other = other.clamp((u + low) / 2, (u + high) / 2)
 
-    def starts() -> Tensor:
-        draws = _folded(place().sample_initial(min(4096, max(_KEPT_DRAWS, 2**20 // game.state_dim))))
+    def law(method: str) -> Tensor:
+        n = min(4096, max(_KEPT_DRAWS, 2**20 // game.state_dim))
+        given = n if method == "sample_initial" else span * (pattern(n, 1, 8).to(z) + 1) / 2
+        if (states := getattr(place(), method)(given)) is None:
+            return torch.empty(0)
+        draws = _folded(states)
         spread, mean = torch.std_mean(draws, 0)
         return torch.cat([draws[:_KEPT_DRAWS], torch.stack([mean, spread, spread / len(draws) ** 0.5])])
 
@@ -140,12 +157,13 @@ def _calls(game: Game, points: Points, double: bool) -> Iterator[tuple[str, Call
         if method == "jumps":
             found = torch.cat([found[0], found[1].flatten(1)], 1)
         if method == "diffusion":
-            found = placed.shock(found, _pattern(len(z), placed.noise_dim, 4).to(z))
+            found = placed.shock(found, pattern(len(z), placed.noise_dim, 4).to(z))
         if method == "common_diffusion":
-            found = placed.common_shock(found, _pattern(len(z), placed.options.common_noise_dim, 6).to(z))
+            found = placed.common_shock(found, pattern(len(z), placed.options.common_noise_dim, 6).to(z))
         return _folded(found.reshape(len(z), -1))
 
-    yield "sample_initial", starts
+    for method in _LAWS:
+        yield method, partial(law, method)
     for method in methods_of(game):
         yield method, partial(result, method, z, u)
         yield f"{method} beside", partial(result, method, beside, other)
@@ -180,57 +198,11 @@ def _shares(rows: int) -> Tensor:
     return (1.2 * even - 0.1).clamp(1.3e-4, 1 - 1.3e-4)
 
 
-def _pattern(rows: int, columns: int, key: int) -> Tensor:
-    """Numbers in (−1, 1) with no order to them, from whole numbers, so that every machine gets the same."""
-    x = torch.arange(rows)[:, None] * 7919 + torch.arange(columns) * 104_729 + key * 1_299_709
-    for _ in range(3):
-        x = ((x % (2**31 - 1)) ** 2 + 12_345) % (2**31 - 1)
-    return (x % 2**20 + 0.5).double() / 2**19 - 1
-
-
 def _folded(result: Tensor) -> Tensor:
     """At most `_MOST_COLUMNS` columns: of more, each is a weighted sum of a run of them."""
     result = result.to(torch.float64, copy=True)
     if result.shape[1] <= _MOST_COLUMNS:
         return result
-    weights = _pattern(1, result.shape[1], 5)
+    weights = pattern(1, result.shape[1], 5)
     parts = (result * (weights + weights.sign())).tensor_split(_MOST_COLUMNS, 1)
     return torch.stack([part.sum(1) for part in parts], 1)
-
-
-@dataclass
-class _Crowd(StandIn):
-    """The rows themselves as a `Crowd`: runs of them are its grid times, and it is linear in between."""
-
-    horizon: float
-    z: Tensor
-    u: Tensor
-
-    def __post_init__(self) -> None:
-        self.asked: set[str] = set()
-        self.time_count = min(_MOST_TIMES, len(self.z) // 2)
-
-    def mean(self, t: Tensor) -> Tensor:
-        return self._average(self.z, t)
-
-    def control_mean(self, t: Tensor) -> Tensor:
-        return self._average(self.u, t)
-
-    def expect(self, fn: Statistic, t: Tensor) -> Tensor:
-        return self._average(fn(self.z.clone()), t)
-
-    def pairwise(self, fn: Kernel, z: Tensor, t: Tensor) -> Tensor:
-        partners = self.z.unflatten(0, (self.time_count, -1))
-        return self._between(lambda time_index: fn(z[:, None], partners[time_index]).mean(1), t)
-
-    def _average(self, values: Tensor, t: Tensor) -> Tensor:
-        means = values.unflatten(0, (self.time_count, -1)).mean(1)
-        return self._between(lambda time_index: means[time_index], t)
-
-    def _between(self, at: Callable[[Tensor], Tensor], t: Tensor) -> Tensor:
-        position = t[:, 0] * ((self.time_count - 1) / self.horizon)
-        time_index = position.long().clamp(0, self.time_count - 2)
-        earlier = at(time_index)
-        return earlier.lerp(
-            at(time_index + 1), (position - time_index).reshape(-1, *[1] * (earlier.ndim - 1))
-        )

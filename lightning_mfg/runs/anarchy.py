@@ -19,6 +19,8 @@ from lightning_mfg.problem.game import options_of
 from lightning_mfg.runs import folder as files
 from lightning_mfg.runs.options import Request
 from lightning_mfg.runs.plan import make_plan
+from lightning_mfg.runs.reuse import answer_in
+from lightning_mfg.runs.run import discard
 from lightning_mfg.runs.series import folder_for, solved_in
 from lightning_mfg.runs.summary import paragraph, say
 from lightning_mfg.solution import Solution
@@ -134,13 +136,15 @@ def run_anarchy(request: Request, *, python: bool) -> Anarchy:
         if request.given.get(key) is not None:
             raise InputError(refusal)
     plans = {"game": make_plan(request)}
-    given = {"game": request.given | {"seed_everything": plans["game"].seed}}
-    given["planner"] = given["game"] | dict.fromkeys(_OF_THE_GAME) | {"model.objective": "planner"}
-    plans["planner"] = make_plan(Request(plans["game"].game, given["planner"]))
+    own = dict.fromkeys(_OF_THE_GAME) | {"model.objective": "planner", "seed_everything": plans["game"].seed}
+    plans["planner"] = make_plan(Request(plans["game"].game, request.given | own))
     folder = folder_for("anarchy", "", plans["game"])
+    answers = {name: answer_in([folder / name], plan) for name, plan in plans.items()}
+    if not all(answers.values()) and not plans["game"].trainer.get("fast_dev_run"):
+        rank_zero_only(discard)(folder / FIGURES, folder / PICTURE)  # They are of other runs.
     try:
         planner, game = (
-            solved_in(folder / name, given[name], plans[name], None, python=python, closing=True)
+            solved_in(folder / name, plans[name], answers[name], python=python, closing=True)
             for name in ("planner", "game")
         )
     except Stopped:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from lightning_mfg.evaluation.verdict import as_keywords
 from lightning_mfg.games import BUILT_IN
 from lightning_mfg.method.settings import TYPES, as_count, flag
 from lightning_mfg.problem.errors import InputError, suggestion
@@ -123,4 +124,14 @@ def in_flags(**others: str) -> Iterator[None]:
         yield
     except (InputError, FitError) as error:
         error.args = (as_flags(str(error), **others),)
+        raise
+
+
+@contextmanager
+def in_keywords() -> Iterator[None]:
+    """An error in here names the arguments of `solve`."""
+    try:
+        yield
+    except (InputError, FitError) as error:
+        error.args = (as_keywords(as_flags(str(error))),)
         raise

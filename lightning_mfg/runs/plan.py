@@ -13,7 +13,7 @@ from torch import nn
 
 from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.games.building import build_game
-from lightning_mfg.games.description import describe, require_game
+from lightning_mfg.games.description import outline, require_game
 from lightning_mfg.method.networks.own_body import Bodies
 from lightning_mfg.method.settings import Settings, continued, flag, merged, require_unchanged, resolve
 from lightning_mfg.problem.errors import InputError, require_choice, require_count
@@ -25,7 +25,7 @@ from lightning_mfg.runs.config_text import config_text
 from lightning_mfg.runs.folder import CONFIG, LAST, METRICS, folder_of, open_run
 from lightning_mfg.runs.game_spec import GameSpec, find_game, game_of
 from lightning_mfg.runs.options import SETTINGS, Request, section_of, whole_where_due
-from lightning_mfg.training.checkpoints.saved import Saved
+from lightning_mfg.training.checkpoints.saved import Saved, versions
 from lightning_mfg.training.neighbour import Neighbour
 
 _DEFAULTS: dict[str, Any] = {"seed_everything": 0, "model.recipe": "fast", "trainer.precision": "32-true"}
@@ -93,23 +93,25 @@ class Plan:
         return replace(self, settings=_new_settings(self.game, self.given, self.neighbour, gpu=True))
 
     def config(self, nulls: bool = True) -> str:
-        return config_text(self.game, self.given, self.settings, nulls)
+        made_by = " and ".join(f"{name} {version}" for name, version in versions().items())
+        return f"{config_text(self.game, self.given, self.settings, nulls)}# Written by {made_by}.\n"
 
 
 def make_plan(request: Request) -> Plan:
     given, game = _checked(request.given), request.game
     job, note = None, None
     if request.command == "fit":
-        described = describe(game) if isinstance(game, Game) else game
+        described = outline(game) if isinstance(game, Game) else game
         job = slurm.mark(
             f"{described} {sorted((k, x) for k, x in given.items() if isinstance(x, int | float | str))}"
         )
     path, objective = given.pop("ckpt_path", None), given.get("model.objective")
     if job and (earlier := slurm.earlier_run(_root(given), job)):
         path = earlier
-    elif path == "last" and not os.path.exists(path) and not (path := _latest(_root(given), game, objective)):
+    elif path == "last" and not os.path.exists(path) and not (path := _latest(given, game, objective)):
         note = f"ckpt_path is last, and {_root(given)} holds no run of this game"
-        if other := _latest(_root(given), game, "game" if objective == "planner" else "planner"):
+        note += " from this start" * ("model.start" in given)
+        if other := _latest(given, game, "game" if objective == "planner" else "planner"):
             note += f" with model.objective {objective or 'game'} ({folder_of(other)} has the other)"
         if request.command != "fit" or (isinstance(game, GameSpec) and game.name is None):
             raise InputError(f"{note}: give the path of a run, or set trainer.default_root_dir.")
@@ -159,8 +161,7 @@ def _new(game: Game | GameSpec, given: dict[str, Any]) -> Plan:
             game = build_game(find_game(game.name), game.arguments)
     neighbour = None
     if (start := given.pop("model.start", None)) is not None:
-        start = open_run(start, "model.start") if isinstance(start, str | os.PathLike) else start
-        neighbour = Neighbour.of(start, require_game(game))
+        neighbour = _neighbour(start, require_game(game))
         given["model.start"] = os.fspath(neighbour.path) if neighbour.path else neighbour
     settings = _new_settings(require_game(game), given, neighbour)
     return Plan(game, settings, given, bodies_in(given, given["seed_everything"]), neighbour=neighbour)
@@ -184,6 +185,9 @@ def _resumed(saved: Saved, asked: Game | GameSpec, given: dict[str, Any]) -> Pla
         del given["seed_everything"]
     for key, was in fixed.items():
         require_unchanged(key, given.get(key, was), was)
+    if neighbour := _start_at_resume(given, game):
+        neighbour.require_start_of(saved)
+        given["model.start"] = neighbour.path and os.fspath(neighbour.path)
     if not isinstance(given.get("model.start", ""), str):  # The checkpoint is past its start.
         del given["model.start"]
     both = {flag(name): x for name, x in merged(saved.given(), _settings_in(given)).items()}
@@ -201,18 +205,31 @@ def _resumed(saved: Saved, asked: Game | GameSpec, given: dict[str, Any]) -> Pla
     return Plan(game, settings, given, saved.bodies, saved)
 
 
-def _latest(root: Path, game: Game | GameSpec, objective: str | None) -> Path | None:
-    """The newest checkpoint of this game and objective. If no game is named, what is left open may be any."""
+def _neighbour(start: object, game: Game) -> Neighbour:
+    return Neighbour.of(open_run(start, "`start`") if isinstance(start, str | os.PathLike) else start, game)
+
+
+def _start_at_resume(given: dict[str, Any], game: Game) -> Neighbour | None:
+    """The run does not need it any more, so it may have been deleted."""
+    start = given.get("model.start")
+    gone = isinstance(start, str | os.PathLike) and not Path(start).expanduser().exists()
+    return None if start is None or gone else _neighbour(start, game)
+
+
+def _latest(given: dict[str, Any], game: Game | GameSpec, objective: str | None) -> Path | None:
+    """The newest checkpoint of this game, objective and start. What is left open may be any."""
     named = type(game) if isinstance(game, Game) else game.name and find_game(game.name)
-    files = root.glob(f"{named.__name__ if named else '*'}/version_*/{LAST.as_posix()}")
+    files = _root(given).glob(f"{named.__name__ if named else '*'}/version_*/{LAST.as_posix()}")
     for file in sorted(files, key=lambda file: file.stat().st_mtime_ns, reverse=True):
         saved = open_run(file)  # A damaged one is reported, not passed over.
         if saved.objective != (objective or ("game" if named else saved.objective)):
             continue
         try:
-            return file if not named or game_of(saved, game) else None
+            if named and (neighbour := _start_at_resume(given, game_of(saved, game))):
+                neighbour.require_start_of(saved)
         except InputError:
-            continue  # The same class with other arguments.
+            continue  # The same class with other arguments, or from another start.
+        return file
     return None
 
 

@@ -22,6 +22,7 @@ from lightning_mfg.problem.precision import without_tf32
 from lightning_mfg.runs import folder as files
 from lightning_mfg.runs import slurm
 from lightning_mfg.runs.classes import instances
+from lightning_mfg.runs.cores import sharing_cores
 from lightning_mfg.runs.gpu_choice import gpu_pays
 from lightning_mfg.runs.hardware import Hardware, choose_hardware
 from lightning_mfg.runs.launch import Followers, followers, join_ranks, lost_ranks_reported
@@ -57,7 +58,8 @@ def started(plan: Plan, *, python: bool = False) -> Iterator["Run"]:
     plan = plan.on_gpu() if hardware.accelerator == "cuda" else plan
     solutions = len(hardware.devices) if python and hardware.launched else 1  # Each `solve` returns one.
     require_memory(plan.game, plan.settings, plan.dtype.itemsize, hardware, solutions)
-    with _environment_kept(), followers(hardware, partial(_follow, plan, hardware)) as others:
+    follow = partial(_follow, plan, hardware)
+    with _environment_kept(), followers(hardware, follow) as others, sharing_cores():
         yield Run(plan, hardware, others, python=python)
 
 
@@ -68,6 +70,18 @@ def solution_of(plan: Plan, *, python: bool, closing: bool = True) -> Solution:
         if (folder := run.fit()) is None:
             return run.module.solution()
     return run.solution(folder / files.LAST)
+
+
+def discard(*paths: Path) -> None:
+    for path in paths:
+        with writing(path):
+            path.unlink(missing_ok=True)
+
+
+def _figures_in(folder: Path) -> list[Path]:
+    """Those that its report shows. Any others are the user's."""
+    page = (folder / files.REPORT).read_bytes() if (folder / files.REPORT).exists() else b""
+    return [path for path in folder.glob("figures/*") if f'id="{path.stem}"'.encode() in page]
 
 
 def _follow(plan: Plan, hardware: Hardware) -> None:
@@ -212,6 +226,8 @@ class Run:
             if trainer.is_global_zero:
                 self.folder = continued or files.new_folder(plan.root / type(plan.game).__name__, prefix)
                 stack.enter_context(files.locked(self.folder))
+                if continued:  # A fit that ended early has results, which this one makes out of date.
+                    discard(continued / files.METRICS, continued / files.REPORT, *_figures_in(continued))
                 files.write_text(self.folder / files.CONFIG, plan.config())
                 if plan.job:
                     files.write_text(self.folder / slurm.JOB, plan.job)

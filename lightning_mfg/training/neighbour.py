@@ -1,9 +1,11 @@
 """The solution of a neighbouring game, from which a new run starts."""
 
+import hashlib
 import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,7 @@ from lightning_mfg.problem.extended import extensions
 from lightning_mfg.problem.game import Game, options_of
 from lightning_mfg.solution import Solution
 from lightning_mfg.training.checkpoints.files import reading
-from lightning_mfg.training.checkpoints.saved import Saved, open_checkpoint
+from lightning_mfg.training.checkpoints.saved import UNKNOWN, Saved, open_checkpoint
 
 _DIMENSIONS = ("state_dim", "control_dim", "noise_dim")
 _SHAPES = ("network", "width", "depth", "test_functions", "time_steps")
@@ -66,6 +68,22 @@ class Neighbour:
         if not all(bool(x.isfinite().all()) for x in start.weights.values()):
             raise InputError("`start` has weights that are not finite: start from another run, or from none.")
         return start
+
+    @cached_property
+    def identity(self) -> str:
+        """Of the weights, so it is the same for a solution, its folder, and a copy of that on any machine."""
+        digest = hashlib.sha256()
+        for _, tensor in sorted(self.weights.items()):
+            digest.update(tensor.detach().cpu().double().numpy().tobytes())
+        return digest.hexdigest()[:16]
+
+    def require_start_of(self, saved: Saved) -> None:
+        if saved.start not in (self.identity, UNKNOWN):
+            began = "from another solution" if saved.start else "from none"
+            raise InputError(
+                f"`start` is given, but the run of {saved.path} began {began}, and a run cannot change its "
+                "start: leave it out, or start a new run without the checkpoint."
+            )
 
     def resolve(
         self, recipe: str, game: Game, precision: str, given: Mapping[str, Any], gpu: bool = False

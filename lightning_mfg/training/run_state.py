@@ -22,7 +22,8 @@ from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.precision import PRECISIONS, precision_named
 from lightning_mfg.solution import Solution
-from lightning_mfg.training.checkpoints.saved import DATA_KEY, FORMAT, KEY, Saved, make_solution
+from lightning_mfg.training.checkpoints.bodies import body_results
+from lightning_mfg.training.checkpoints.saved import DATA_KEY, FORMAT, KEY, Saved, make_solution, versions
 from lightning_mfg.training.checkpoints.standing import Standing
 from lightning_mfg.training.neighbour import Neighbour
 
@@ -39,6 +40,7 @@ class RunState:
         scored: The checksum of the weights that those are of. A callback may swap in others, as in averaging.
         checked: The verdict at the end of the last round, and the checksum of the weights that it is of.
         neighbour: What a new run starts from.
+        start: The identity of the neighbour that the run began from, as `Saved.start` has it.
         verdict_due: Whether a run that has no verdict is unfinished.
         buffer: The particles in training.
         shards: Every rank's particles, where they are known between two calls of the Trainer.
@@ -47,6 +49,7 @@ class RunState:
 
     def __init__(self, game: Game, recipe: str | None, own_settings: dict[str, Any], start: object) -> None:
         self.neighbour = None if start is None else Neighbour.of(start, game)
+        self.start = self.neighbour.identity if self.neighbour else None
         self.game, self._own_recipe, self._own_settings = game, recipe, own_settings
         self.recipe, self.precision, self.given = recipe or "fast", "32-true", dict(own_settings)
         self.settings = self._resolved(self.precision, own_settings)
@@ -125,7 +128,7 @@ class RunState:
     def facts(self, networks: Networks) -> dict[str, Any]:
         """What all ranks must have in common, besides the game."""
         facts = {"recipe": self.recipe, "precision": self.precision, "the iteration": self.iterations}
-        facts["the neighbour"] = self.neighbour and checksum(self.neighbour.weights, 0)[:8]
+        facts["the neighbour"] = self.neighbour and self.neighbour.identity
         return asdict(self.settings) | facts | {"the own bodies": _names_of_bodies(networks)}
 
     def particles(self) -> Sequence[Shard] | None:
@@ -148,7 +151,10 @@ class RunState:
         return {
             "format": FORMAT,
             "game": describe(self.game),
+            "versions": versions(),
             "bodies": _names_of_bodies(networks),
+            "body_results": body_results(networks.bodies, weights, self.game),
+            "start": self.start,
             "recipe": self.recipe,
             "seed": self.seed,
             "precision": self.precision,
@@ -172,6 +178,9 @@ class RunState:
         self.recipe, self.precision, self.seed = record["recipe"], record["precision"], record["seed"]
         self.given = merged(saved.given(), self._own_settings)
         self.settings = continued(self.settings, self.recipe, self.game, (self.precision,) * 2, self.given)
+        if self.neighbour:
+            self.neighbour.require_start_of(saved)
+        self.start = saved.start
         self.iterations, self.losses = saved.iterations, dict(record.get("losses", {}))
         self.metrics, self.shards, self.buffer = dict(record["metrics"]), saved.shards, None
         self.scored = checksum(saved.contents["state_dict"], self.iterations) if self.metrics else None

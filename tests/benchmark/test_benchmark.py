@@ -4,6 +4,7 @@ import json
 import statistics
 
 import pytest
+import torch
 
 import lightning_mfg as mfg
 from lightning_mfg.benchmark import main
@@ -85,3 +86,20 @@ def test_on_eight_gpus_the_paper_recipe_is_the_published_one():
 
 def test_a_default_run_takes_a_five_hundredth_of_the_published_flops():
     assert count_flops(mfg.LQ2(), "paper", 1) > 500 * count_flops(mfg.LQ2(), "fast", 2)
+
+
+@pytest.mark.thorough
+def test_a_run_of_another_game_or_version_is_not_taken_for_done(tmp_path, monkeypatch):
+    def runs():
+        assert main([*SHORT, "--seeds", "1", "--out", str(tmp_path)]) == 0
+        (row,) = json.loads((tmp_path / "results.json").read_text())["rows"]
+        return [run["run"] for run in row["runs"]]
+
+    assert runs() == runs() == ["version_0"]
+    monkeypatch.setitem(CASES["lq2"].arguments, "volatility", 0.7)
+    assert runs() == ["version_1"]
+    (path,) = tmp_path.glob("runs/**/version_1/checkpoints/last.ckpt")
+    saved = torch.load(path)
+    saved["lightning_mfg"]["versions"]["torch"] = "2.0.0"
+    torch.save(saved, path)
+    assert runs() == ["version_2"]

@@ -6,8 +6,11 @@ import math
 
 import pytest
 import torch
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from sketch import Sketch
 
+import lightning_mfg as mfg
 from lightning_mfg.games import BUILT_IN, LQ2
 from lightning_mfg.problem import snapshot as snapshots
 from lightning_mfg.problem.snapshot import Points, first_change, take_snapshot, times
@@ -166,3 +169,109 @@ def test_it_stays_under_a_megabyte_in_ten_thousand_dimensions_and_leaves_the_ran
     before = torch.get_rng_state()
     assert first_change(game, take_snapshot(game, Points(*snapshot["points"]))) is None
     assert file.tell() < 1e6 and torch.equal(before, torch.get_rng_state())
+
+
+class Kinds(mfg.Game):
+    """Two discrete components and an exit. The cost is what `read` makes of the crowd."""
+
+    def __init__(self, read, count=2, dim=1):
+        domain = [mfg.Interval(-9, 9, "absorb"), mfg.Discrete(count), mfg.Discrete(2), *[None] * (dim - 1)]
+        super().__init__(dim + 2, 1, domain=domain)
+        self.read = read
+
+    def sample_initial(self, n):
+        return torch.zeros(n, self.state_dim)
+
+    def drift(self, t, z, u, population):
+        return u.expand_as(z)
+
+    def diffusion(self, t, z, u, population):
+        return 0.3
+
+    def running_cost(self, t, z, u, population):
+        return square(u) + self.read(population, z)
+
+
+def change(before, after, **sizes):
+    """In a run where everybody is of the first kind."""
+    game = Kinds(before, **sizes)
+    t, d = times(game).float(), game.state_dim
+    z = (3 * t + 0.2 * torch.randn(len(t), d)).index_fill(1, torch.tensor([1, 2]), 0)
+    snapshot = take_snapshot(game, Points(z, torch.randn(len(t), 1), torch.ones(d), torch.ones(1)))
+    assert first_change(game, snapshot) is None
+    return first_change(Kinds(after, **sizes), snapshot)
+
+
+STATISTICS = {
+    "mean": lambda p, z: p.mean[:, 0],
+    "control_mean": lambda p, z: p.control_mean[:, 0],
+    "expect": lambda p, z: p.expect(lambda y: y[:, 0].square()),
+    "pairwise": lambda p, z: p.pairwise(lambda x, y: (x - y)[..., 0].cos(), z),
+    "median": lambda p, z: p.quantile(0.5),
+    "quantile": lambda p, z: p.quantile(0.6),
+    "density": lambda p, z: p.density(z, [0]),
+    "mass": lambda p, z: p.mass,
+    "one": lambda p, z: 1.0,
+}
+PARTS = {
+    "all": lambda p, z: p,
+    "own": lambda p, z: p.given(1, z[:, 1]),
+    "other": lambda p, z: p.given(1, 1 - z[:, 1]),
+    "first": lambda p, z: p.given(1, 0),
+    "second": lambda p, z: p.given(1, 1),
+    "by the other component": lambda p, z: p.given(2, 1),
+    "by both": lambda p, z: p.given(1, 1).given(2, 1),
+    "at the start": lambda p, z: p.at(0.0).given(1, 1),
+}
+
+
+def reading(part, statistic):
+    return lambda p, z: STATISTICS[statistic](PARTS[part](p, z), z)
+
+
+@pytest.mark.parametrize("sizes", [{}, {"count": 7}, {"dim": 5000}], ids=str)
+@pytest.mark.parametrize("statistic", [name for name in STATISTICS if name != "one"])
+def test_reading_the_other_population_is_an_edit(statistic, sizes):
+    assert "running_cost" in change(reading("own", statistic), reading("other", statistic), **sizes)
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(st.tuples(*map(st.sampled_from, ([*PARTS], [*STATISTICS]))), min_size=2, max_size=2, unique=True)
+)
+def test_no_two_questions_to_the_crowd_pass_for_each_other(questions):
+    assume({statistic for _, statistic in questions} != {"one"})
+    assert "running_cost" in change(*(reading(*question) for question in questions))
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (lambda p, z: p.given(1, 0).mass, lambda p, z: p.mass - p.given(1, 1).mass),
+        (lambda p, z: p.given(1, 1).mean[:, 0], lambda p, z: p.given(1, 1).expect(lambda y: y[:, 0])),
+        (reading("by both", "mean"), lambda p, z: p.given(2, 1).given(1, 1).mean[:, 0]),
+    ],
+)
+def test_the_same_question_in_other_words_is_no_edit(before, after):
+    assert change(before, after) is None
+
+
+def test_an_edit_for_a_kind_that_nobody_is_of_is_noticed():
+    assert change(lambda p, z: 1.0 * (z[:, 1] == 150), lambda p, z: 2.0 * (z[:, 1] == 150), count=201)
+
+
+GUESSES = [
+    lambda t: None,
+    lambda t: t,
+    lambda t: 1 - t,
+    lambda t: t + 0.1 * (t > 0.9),
+    lambda t: t + 0.1 * torch.randn_like(t),
+]
+
+
+@pytest.mark.parametrize("before", GUESSES)
+def test_an_edited_first_guess_is_noticed(before):
+    snapshot = snapshot_of(Sketch(initial_guess=before))
+    for after in GUESSES:
+        found = first_change(Sketch(initial_guess=after), snapshot)
+        assert found is None if after is before else "initial_guess" in found

@@ -27,6 +27,7 @@ GAMES = {
     "format_3_walls": mfg.Evacuation,
     "format_4_planner": lambda: mfg.LQ2(dim=2),
     "format_4_common": lambda: mfg.SystemicRisk(correlation=0.5),
+    "format_5_parts": mfg.TwoPopulations,  # It reads parts of the crowd.
 }
 
 

@@ -10,9 +10,10 @@ from typing import Any
 
 import torch
 
+from lightning_mfg import __version__
 from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.games import BUILT_IN
-from lightning_mfg.games.building import build_game
+from lightning_mfg.games.building import build_game, takes
 from lightning_mfg.games.description import difference, require_game
 from lightning_mfg.method.course import Course
 from lightning_mfg.method.crowd.buffer import Shard
@@ -29,13 +30,15 @@ from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.precision import PRECISIONS, without_tf32
 from lightning_mfg.problem.snapshot import first_change
 from lightning_mfg.solution import Solution
+from lightning_mfg.training.checkpoints.bodies import require_bodies
 from lightning_mfg.training.checkpoints.files import damaged, foreign, read_tensors, reading
 from lightning_mfg.training.checkpoints.shards import FOLDER, ShardFiles
 from lightning_mfg.training.checkpoints.standing import Standing, withdrawn
 
-FORMAT = 4
+FORMAT = 5
 KEY = "lightning_mfg"  # Our entry in Lightning's dict.
 SNAPSHOT = "snapshot"  # In our entry: what the game returned. Format 1 has none.
+UNKNOWN = "unknown"  # The start of a run that was warm before format 5.
 DATA_KEY = "CrowdDataModule"  # Where Lightning puts the data module's state.
 LARGEST_SOLUTION = 2**30  # Bytes of particles above which a solution holds those of one rank alone.
 _CONTENTS = {"global_step": int, "state_dict": dict, DATA_KEY: dict}
@@ -77,6 +80,13 @@ class Saved:
     def objective(self) -> str:
         """Formats 1 to 3 know only the game."""
         return self.record["settings"].get("objective", "game")
+
+    @property
+    def start(self) -> str | None:
+        """The identity of the neighbour that the run began from, or None."""
+        with reading(self.path):
+            warm = self.record["settings"].get("course", {}).get("inherited")
+        return self.record.get("start", UNKNOWN if warm else None)
 
     @property
     def common(self) -> bool:
@@ -130,11 +140,16 @@ class Saved:
         return BUILT_IN[described["class_path"]]
 
     def rebuilt_game(self, kind: type[Game], arguments: dict[str, Any]) -> Game:
-        """A game of this class, with the run's seed, and its arguments where no others are given."""
+        """A game of this class, with the run's seed, and its arguments where no others are given.
+
+        Those that the class has lost since, as by a new name, are left out. The snapshot tells if they count.
+        """
         described = self.record["game"]
         earlier = described["arguments"] if kind.__name__ == described["name"] else {}
+        lost = [(key, x) for key, x in earlier.items() if not takes(kind, key)]
+        kept = dict(item for item in (earlier | arguments).items() if item not in lost)
         with own_stream(torch.device("cpu"), self.record["seed"]):
-            return build_game(kind, earlier | arguments)
+            return build_game(kind, kept)
 
     def stored_settings(self, game: Game) -> Settings:
         """The settings as they were resolved, whatever the recipe says today."""
@@ -150,7 +165,7 @@ class Saved:
 
     def settings(self, game: Game) -> Settings:
         """The stored ones, held against the file's tensors."""
-        self._require_bodies()
+        require_bodies(self.path, self.record, self.bodies, self.contents["state_dict"], game)
         settings = self.stored_settings(game)
         with reading(self.path):
             # Check the sizes that the file claims against what it holds, before anything is allocated.
@@ -167,22 +182,6 @@ class Saved:
             ):
                 raise ValueError("particles are missing")  # The factor is for shares that are rounded down.
         return settings
-
-    def _require_bodies(self) -> None:
-        for name in ("value", "control"):
-            prefix, body = f"{name}_net.body.net.", self.bodies.get(name)
-            with reading(self.path):
-                had = self.record.get("bodies", {}).get(name)
-                held = {
-                    k.removeprefix(prefix): x.shape for k, x in self.weights().items() if k.startswith(prefix)
-                }
-            if body is not None and not had:
-                raise InputError(f"{self.path} is of a run that had no `{name}_body`: leave it out.")
-            if had and (body is None or {key: x.shape for key, x in body.state_dict().items()} != held):
-                raise InputError(
-                    f"{self.path} holds the weights of a {had}, and no code: give a module with the same "
-                    f"layers as `{name}_body`."
-                )
 
     @without_tf32()
     def standing(self, game: Game) -> Standing:
@@ -217,6 +216,10 @@ class Saved:
 
     def weights(self) -> dict[str, torch.Tensor]:
         return {key.removeprefix("networks."): x for key, x in self.contents["state_dict"].items()}
+
+
+def versions() -> dict[str, str]:
+    return {"lightning-mfg": __version__, "torch": str(torch.__version__)}
 
 
 def too_large_for_a_solution(game: Game, settings: Settings, itemsize: int) -> bool:
