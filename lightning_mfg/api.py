@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from torch import nn
 
 from lightning_mfg.games.description import require_game
+from lightning_mfg.method.keywords import ARGUMENTS
 from lightning_mfg.problem.errors import InputError, suggestion
 from lightning_mfg.problem.game import Game
 from lightning_mfg.solution import Solution
@@ -33,17 +34,6 @@ _SEED = _DefaultInt(0)
 _RECIPE = _DefaultStr("fast")
 _LOG_DIR = _DefaultStr("logs")
 _OBJECTIVE = _DefaultStr("game")
-_KEYS = {
-    "seed": "seed_everything",
-    "recipe": "model.recipe",
-    "log_dir": "trainer.default_root_dir",
-    "max_steps": "trainer.max_steps",
-    "ckpt_path": "ckpt_path",
-    "tolerance": "model.tolerance",
-    "start": "model.start",
-    "objective": "model.objective",
-    "crowd_features": "model.crowd_features",
-}
 
 
 def solve(
@@ -71,7 +61,7 @@ def solve(
         recipe: The set of default settings: "fast", or "paper" for the published ones.
         log_dir: The run's folder is `<log_dir>/<game>/version_<n>`.
         ckpt_path: A checkpoint or run folder to resume, or "last" for the game's newest run with this
-            objective. A setting that you do not give stays as it was in that run.
+            objective and start. A setting that you do not give stays as it was in that run.
         model: Settings of the networks and their training, such as `{"width": 128}`: the arguments of
             `MeanFieldModule`. With `{"report": False}` the run draws no report.
         data: Settings of the particles, such as `{"batch_size": 1024}`: the arguments of `CrowdDataModule`.
@@ -175,7 +165,7 @@ def _as_config(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of a config that these arguments of `solve` set."""
     from lightning_mfg.runs.options import require_key
 
-    given = {key: arguments.get(name) for name, key in _KEYS.items()}
+    given = {key: arguments.get(name) for name, key in ARGUMENTS.items()}
     given = {key: x for key, x in given.items() if not isinstance(x, _DefaultInt | _DefaultStr | None)}
     for section in ("model", "data", "trainer"):
         if not isinstance(values := arguments.get(section), Mapping | None):
@@ -214,8 +204,8 @@ def load(
     Args:
         path: A run's folder, or a checkpoint.
         game: The game as it was solved. It may be left out if it is built in.
-        value_body: If the run had your own network for the value, a module with the same layers. A copy of
-            it takes the weights.
+        value_body: If the run had your own network for the value, a module that is built the same way. A
+            copy of it takes the weights.
         control_body: The same for the control.
     """
     from lightning_mfg.method.networks.own_body import checked_bodies

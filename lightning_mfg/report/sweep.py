@@ -33,12 +33,13 @@ Rows = Sequence[Mapping[str, Any]]
 def sweep_figure(name: str, rows: Rows, planner: bool = False, ax: Any = None) -> Figure:
     """From the rows of its table. One Axes gets the cost alone.
 
-    Values that are not numbers stand side by side, in their order.
+    Values that are not numbers stand side by side, in their order. Where a value comes twice, the line
+    follows the order of the runs, and so shows any loop.
     """
     values = [row[name] for row in rows]
     numeric = all(isinstance(x, Real) and not isinstance(x, bool) for x in values)
     places = np.array(values if numeric else range(len(values)), dtype=float)
-    order = places.argsort(kind="stable")
+    order = places.argsort(kind="stable") if len(set(places)) == len(places) else np.arange(len(places))
     x, rows = places[order], [rows[index] for index in order]
     with styled() if ax is None else nullcontext():
         sheet = Sheet(picture := Picture()) if ax is None else sheet_on(ax)
@@ -49,7 +50,7 @@ def sweep_figure(name: str, rows: Rows, planner: bool = False, ax: Any = None) -
             for axes in panels:
                 if not numeric:
                     axes.set_xticks(x, [shortened(described(y), 12) for y in values], parse_math=False)
-                elif 0 < _WIDE * x[0] < x[-1]:
+                elif 0 < _WIDE * x.min() < x.max():
                     axes.set(xscale="log")
                     label_powers(axes.xaxis)
             if ax is None:

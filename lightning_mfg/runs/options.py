@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
-from lightning_mfg.evaluation.verdict import as_keywords
 from lightning_mfg.games import BUILT_IN
+from lightning_mfg.method.keywords import as_keywords
 from lightning_mfg.method.settings import TYPES, as_count, flag
 from lightning_mfg.problem.errors import InputError, suggestion
 from lightning_mfg.problem.game import Game
@@ -25,7 +25,7 @@ HELP = {
     "print_config": "Print the whole config, with the recipe's values, and stop. Default: off.",
     "seed_everything": "The same seed gives the same run; true draws one. Default: 0.",
     "ckpt_path": "A checkpoint or a run's folder to go on from; last is the game's newest run with this "
-    "objective. Default: none.",
+    "objective and start. Default: none.",
     "model.game": f"{', '.join(BUILT_IN)}, or my_game.MyGame for a class in my_game.py. Set its arguments "
     "with --model.game.NAME VALUE; --print_config lists them. Default: the checkpoint's.",
     **dict.fromkeys(

@@ -119,6 +119,8 @@ def make_plan(request: Request) -> Plan:
     if path is not None and given.get("trainer.fast_dev_run"):
         raise InputError("trainer.fast_dev_run tries out a new run: leave it out, or leave out ckpt_path.")
     plan = _new(game, given) if path is None else _resumed(open_run(path), game, given)
+    if request.command == "fit" and plan.saved:
+        _require_changes_used(plan, plan.saved)
     return replace(plan, command=request.command, job=job, note=note)
 
 
@@ -203,6 +205,19 @@ def _resumed(saved: Saved, asked: Game | GameSpec, given: dict[str, Any]) -> Pla
     with suppress(AttributeError):
         saved.contents.get("callbacks", {}).pop("Timer", None)
     return Plan(game, settings, given, saved.bodies, saved)
+
+
+def _require_changes_used(plan: Plan, saved: Saved) -> None:
+    """With nothing left to train, the old result would pass for one with the new settings."""
+    if not (plan.settings.ends_at(saved.iterations) and saved.record["metrics"]):
+        return
+    before = saved.stored_settings(plan.game)
+    for name, value in _settings_in(plan.given).items():
+        if name not in ("max_steps", "tolerance") and value != (was := getattr(before, name)):
+            raise InputError(
+                f"{flag(name)} is {value}, but the checkpoint's run has finished with {was}: to train it "
+                "further, raise `max_steps` or lower `tolerance`; or start a new run without the checkpoint."
+            )
 
 
 def _neighbour(start: object, game: Game) -> Neighbour:

@@ -223,6 +223,17 @@ def test_a_killed_resume_leaves_no_results_of_the_fit_before_it(tmp_path):
     assert [path.name for path in (folder / "figures").iterdir()] == ["mine.png"]
 
 
+def test_a_finished_run_does_not_pass_for_one_with_other_settings(loop, tmp_path):
+    other = {"ckpt_path": folders(loop[0])[0], "model": {"damping": 3.0}}
+    with pytest.raises(mfg.InputError, match=r"damping is 3\.0, but .* has finished with 1\.0"):
+        solve(tmp_path, Walk(2), max_steps=2, **other)
+    assert solve(tmp_path, Walk(2), max_steps=3, **other).metrics["iterations"] == 3
+
+
+def test_the_plot_of_a_loop_follows_the_order_of_the_runs(loop):
+    assert loop[0].plot().axes[0].lines[0].get_xdata().tolist() == loop[0].values
+
+
 def test_a_run_records_the_versions(loop):
     folder = folders(loop[0])[0]
     versions = {"lightning-mfg": mfg.__version__, "torch": torch.__version__}

@@ -28,6 +28,7 @@ GAMES = {
     "format_4_planner": lambda: mfg.LQ2(dim=2),
     "format_4_common": lambda: mfg.SystemicRisk(correlation=0.5),
     "format_5_parts": mfg.TwoPopulations,  # It reads parts of the crowd.
+    "format_5_exits": mfg.Evacuation,  # It reads the mass and the density.
 }
 
 

@@ -125,7 +125,7 @@ def test_a_changed_byte_is_refused_or_changes_nothing(good, tmp_path, share):
     ("change", "message"),
     [
         (lambda x: x.pop("lightning_mfg"), "not a checkpoint of lightning-mfg"),
-        (lambda x: x["lightning_mfg"].update(format=5), "format 5.*upgrade"),
+        (lambda x: x["lightning_mfg"].update(format=6), "format 6.*upgrade"),
         (lambda x: x["lightning_mfg"]["snapshot"].pop("points"), "damaged"),
         (lambda x: x.pop("CrowdDataModule"), "damaged"),
         (lambda x: x["CrowdDataModule"]["shards"][0].pop("means"), "damaged"),
