@@ -69,7 +69,7 @@ def _dispatch(words: list[str]) -> int:
     elif command in _COMMANDS:
         from lightning_mfg.runs.lightning_cli import run_command
 
-        run_command(words, _COMMANDS)
+        run_command(command, flags, _COMMANDS[command])
     else:
         fix = suggestion(command, [*_COMMANDS, "--version"], f"start with one of {', '.join(_COMMANDS)}.")
         raise InputError(f"{command!r} is not a command: {fix}")

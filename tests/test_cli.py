@@ -136,13 +136,18 @@ def test_lightnings_class_paths_add_a_logger_and_a_callback(tmp_path):
         ("fit --model.game no_file.Crowd", "no_file.py"),
         ("fit --model.game my_game.Crod", r"one of its games \(Crowd\)"),
         ("fit --model.game os.system", "has no game system"),
-        ("fit --model.game my_game.Crowd --model.game.aversion 0,5", "aversion is '0,5': set it to a number"),
+        ("fit --model.game my_game.Crowd --model.game.aversion 0,5", "aversion: 0,5 has a comma"),
+        ("fit --model.game my_game.Crowd --model.game.broken 1,0", r"broken: 1,0 has a comma.*\[1, 2\]"),
+        ("fit --model.game my_game.Crowd --model.game.aversion '2 #3'", "'2 #3': set it to a number"),
+        ("fit --model.game LQ1 --data.num_particles 1,000", "num_particles: 1,000 has a comma"),
+        ("fit --model.game LQ1 --trainer.val_check_interval 0,5", "val_check_interval: 0,5 has a comma"),
+        ("fit --model.game LQ1 --model.tolerance=", "tolerance is '': set it to a number"),
         ("fit --model.game LQ1 --model.game.dimm 2", "did you mean dim"),
         ("fit --model.game LQ1 --model.game.dim -2", r"model\.game\.dim is -2"),
         ("fit --model.game LQ1 --model.widht 2", r"did you mean model\.width"),
         ("fit --model.game LQ1 --model.width", "has no value"),
         ("fit --model.game LQ1 --model.width wide", r"model\.width is 'wide': set it to a whole number"),
-        ("fit --model.game LQ1 --model.learning_rate .nan", r"model\.learning_rate is nan"),
+        ("fit --model.game LQ1 --model.learning_rate .nan", r"model\.learning_rate is 'nan'"),
         ("fit --model.game LQ1 --model.report maybe", "true or false"),
         ("fit --model.game LQ1 --data.num_particles -5", r"data\.num_particles is -5"),
         ("fit --model.game LQ1 --data.num_particles 500 --data.batch_size 600", r"data\.batch_size is 600"),
@@ -218,7 +223,7 @@ def test_the_config_of_a_game_in_a_script_repeats_the_run_or_says_how(guarded, t
     assert_same_run(run, run.with_name("version_1"))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows_gives_the_same_run(encoding, tmp_path, capsys):
     text = "# Größe\nmodel:\n  game: {{class_path: LQ2, init_args: {{dim: '2'}}}}\n"
     text += "  learning_rate: {}\ndata:\n  num_particles: {}\n"
@@ -227,6 +232,22 @@ def test_a_config_saved_on_windows_gives_the_same_run(encoding, tmp_path, capsys
     assert printed_config(capsys, "--config", "other.yaml") == printed_config(
         capsys, "--config", "clean.yaml"
     )
+
+
+@pytest.mark.parametrize("key", ["model.game.aversion", "model.start"])
+def test_a_class_path_where_no_class_belongs_is_not_imported(key, tmp_path, capsys):
+    (tmp_path / "stranger.py").write_text("open('imported', 'w').close()")
+    spec = "{class_path: stranger.Thing}"
+    assert key in refusal(capsys, "fit", "--model.game", "my_game.Crowd", f"--{key}", spec)
+    assert not (tmp_path / "imported").exists()
+
+
+@pytest.mark.parametrize("text", ["0,1", "1e3", "08", "1.10"])
+def test_text_that_looks_like_a_number_is_read_back_as_text(text, tmp_path, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli("fit", "--trainer.default_root_dir", text, "--print_config")
+    (tmp_path / "printed.yaml").write_text(capsys.readouterr().out)
+    assert printed_config(capsys, "--config", "printed.yaml")["trainer"]["default_root_dir"] == text
 
 
 @settings(max_examples=8, suppress_health_check=[HealthCheck.function_scoped_fixture])

@@ -83,7 +83,7 @@ def test_imports_point_up_the_rooms_of_method():
 
 def test_training_knows_no_flag_config_key_or_run_folder():
     known = re.compile(
-        r"--\w|\b(model|data|trainer)\.[a-z_]+ is |version_|metrics\.json|config\.yaml|last\.ckpt"
+        r"--\w|\b(model|data|trainer)\.[a-z_]+ is |\bversion_|metrics\.json|config\.yaml|last\.ckpt"
     )
     training = [path for path in FILES if layer_of(path) == "training"]
     assert not [(path, word) for path in training for word in words(FILES[path]) if known.search(word)]

@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import re
 import sys
 from typing import Any
 
@@ -35,6 +36,13 @@ def instance(key: str, given: Any, kind: Any) -> Any:
     return made
 
 
+def not_made(key: str, error: argparse.ArgumentError) -> InputError:
+    """The parser gives an account of each type that it tried. The first about a class says what is wrong."""
+    cause = next((part for part in re.split(r"\n\s*- ", str(error)) if "path" in part), str(error))
+    fix = f"check its class_path and its arguments, which `lightning-mfg fit --{key}.help CLASS` lists"
+    return InputError(f"{key} cannot be made ({' '.join(cause.split()):.300}): {fix}.")
+
+
 def _made(key: str, spec: dict[str, Any], kind: Any) -> Any:
     look_in_current_folder()
     try:
@@ -46,6 +54,5 @@ def _made(key: str, spec: dict[str, Any], kind: Any) -> Any:
     try:
         parsed = parser.parse_object({"item": spec})
     except argparse.ArgumentError as error:
-        cause = " ".join(str(error).partition("\n")[2].split() or str(error).split())
-        raise InputError(f"{key} names {spec['class_path']}, which cannot be made: {cause[:300]}") from None
+        raise not_made(key, error) from None
     return parser.instantiate(parsed).item

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import sys
 from collections.abc import Mapping
 from contextlib import suppress
@@ -17,6 +18,13 @@ from lightning_mfg.problem.game import Game
 from lightning_mfg.runs.options import KEYS, SETTINGS
 
 _NULLS = "null leaves a setting to the recipe, or to its default. The recipe's value stands beside it."
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes text that would be read back as a number, such as 1e3 or 0,1."""
+
+
+_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+−]?[\d.][\d._,eE+−-]*$"), None)
 
 
 def config_text(
@@ -47,7 +55,7 @@ def config_text(
             continue
         if own_section != section:
             lines.append(f"{(section := own_section)}:")
-        first, *rest = yaml.safe_dump({name: value}, sort_keys=False, width=10_000).splitlines()
+        first, *rest = yaml.dump({name: value}, Dumper=_Dumper, sort_keys=False, width=10_000).splitlines()
         own = [f"{first}  # {comment}" if comment else first, *rest]
         lines += [f"  {line}" if section else line for line in own]
     return "\n".join([f"# {note}" for note in notes] + lines) + "\n"

@@ -4,12 +4,10 @@ import argparse
 import sys
 from pathlib import Path
 
-import yaml
-
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.runs.flags import Flags
 from lightning_mfg.runs.folder import REPORT, folder_of, new_folder, open_run
 from lightning_mfg.runs.game_spec import game_of
+from lightning_mfg.runs.lightning_cli import MeanFieldCLI
 from lightning_mfg.runs.options import in_flags
 from lightning_mfg.runs.plan import bodies_in
 from lightning_mfg.runs.summary import say
@@ -40,18 +38,18 @@ def report(words: list[str], description: str) -> None:
         else:
             others.append(word)
     options, unknown = parser.parse_known_intermixed_args(others)
-    flags = Flags.read(of_model)
-    if unknown := unknown + sorted({key for key, _ in flags.values} - set(_BODIES)):
+    request = MeanFieldCLI("report").read(of_model)
+    if unknown := unknown + sorted(set(request.given) - set(_BODIES)):
         raise InputError(f"{unknown[0]} is not a setting of report, which takes --out and --model.game.")
     if not options.runs:
         raise InputError(
             "report needs a run: give its folder, as in `lightning-mfg report logs/LQ2/version_0`."
         )
-    bodies = bodies_in({key: yaml.safe_load(text) for key, text in flags.values}, seed=0)
+    bodies = bodies_in(request.given, seed=0)
     checkpoints = [open_run(path, "RUN", bodies) for path in options.runs]
     solutions = []
     for saved in checkpoints:
-        standing = saved.standing(game := game_of(saved, flags.game))
+        standing = saved.standing(game := game_of(saved, request.game))
         standing.require_same_game(
             "solve the new one; `lightning-mfg validate` scores the old solution in it"
         )

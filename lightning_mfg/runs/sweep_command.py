@@ -1,5 +1,8 @@
 """`lightning-mfg sweep`."""
 
+import re
+from itertools import pairwise
+
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.runs.flags import flag_value
 
@@ -10,9 +13,10 @@ Solve a game for each value of one flag, and write sweep.csv and sweep.png. For 
 
   {_EXAMPLE}
 
-The flag that has several values is the one that is swept; commas may stand for the spaces. Where it is an
-argument of the game, each run starts from the one before. The other flags are those of `lightning-mfg fit`,
-but the runs' reports are drawn only with --model.report true.
+The flag that has several values is the one that is swept. Commas may stand for the spaces, as in 0.3,0.4,
+unless they could be decimal commas, as in 0,4. Where the flag is an argument of the game, each run starts
+from the one before. The other flags are those of `lightning-mfg fit`, but the runs' reports are drawn only
+with --model.report true.
 
 After a stop, the same command goes on from the runs that it has. A run that fails does not end the sweep,
 and makes the exit status 1."""
@@ -22,13 +26,13 @@ def sweep(words: list[str]) -> int:
     if {"-h", "--help"} & set(words):
         print(_HELP)
         return 0
-    flag, texts, others = _swept(words)
+    before, flag, texts, after = _swept(words)
     from lightning_mfg.runs.lightning_cli import reading_requests
     from lightning_mfg.runs.sweep import run_sweep
 
     with reading_requests() as read:
-        requests = [read([*others, f"{flag}={text}"]) for text in texts]
-        values = [flag_value(flag, text) for text in texts]
+        requests = [read([*before, f"{flag}={text}", *after]) for text in texts]
+        values = [flag_value(flag.removeprefix("--"), text) for text in texts]
         of_game = flag.startswith("--model.game.")
         done = run_sweep(
             flag.rpartition(".")[2].lstrip("-"), values, requests.__getitem__, python=False, warm=of_game
@@ -36,23 +40,42 @@ def sweep(words: list[str]) -> int:
     return int(None in done.solutions)
 
 
-def _swept(words: list[str]) -> tuple[str, list[str], list[str]]:
-    """The flag with several values, those values, and the other words."""
-    groups: list[list[str]] = []
-    for word in words:
-        if word.startswith("--") or word == "-c" or not groups:
-            groups.append(word.split("=", 1))
-        else:
-            groups[-1].append(word)
-    swept, others = [], []
-    for flag, *texts in groups:
-        # A comma in brackets belongs to one value, such as a point.
-        parts = [x for text in texts for x in ([text] if set(text) & set("[{(") else text.split(",")) if x]
-        if len(parts) > 1 and flag.startswith("--"):
-            swept.append((flag, parts))
-        else:
-            others += [flag, *texts]
+def _swept(words: list[str]) -> tuple[list[str], str, list[str], list[str]]:
+    """The words before the flag that has several values, that flag, its values, and the words after them."""
+    words = ["--config" if word == "-c" else word for word in words]
+    starts = [index for index, word in enumerate(words) if word.startswith("--")]
+    flags = {(i, j): [*words[i].split("=", 1), *words[i + 1 : j]] for i, j in pairwise([*starts, len(words)])}
+    # Beside values with spaces between them, another flag's comma means what it means to `fit`.
+    swept = [span for span, (_, *texts) in flags.items() if len(texts) > 1]
+    swept = swept or [span for span, (flag, *texts) in flags.items() if len(_values(flag, texts)) > 1]
     if len(swept) != 1:
-        found = f"{' and '.join(flag for flag, _ in swept)} each have" if swept else "No flag has"
+        found = f"{' and '.join(flags[span][0] for span in swept)} each have" if swept else "No flag has"
         raise InputError(f"{found} several values: give them to exactly one, as in `{_EXAMPLE}`.")
-    return *swept[0], others
+    (start, end), (flag, *texts) = swept[0], flags[swept[0]]
+    return words[:start], flag, _values(flag, texts), words[end:]
+
+
+def _values(flag: str, texts: list[str]) -> list[str]:
+    values = []
+    for text in texts:
+        # A comma in brackets or quotes belongs to one value, such as a point.
+        parts = [text] if set(text) & set("[{(\"'") else [part for part in text.split(",") if part.strip()]
+        if len(parts) > 1 and _reads_otherwise(parts):
+            raise InputError(
+                f"{flag} {text:.40} is ambiguous, since a comma can be part of a number. Write a decimal "
+                "point (0.4), no comma in thousands (1000), and spaces between the values (0.4 0.5)."
+            )
+        values += parts
+    return values
+
+
+def _reads_otherwise(parts: list[str]) -> bool:
+    """Whether a comma between them may be a decimal one, or stand between thousands."""
+    if re.fullmatch(r"[-+−]?[1-9]\d{0,2}((,\d{3})+(\.\d+)?|(\.\d{3})+,\d+)", ",".join(parts)):
+        return True
+    # The halves of decimals, as in 0,4,0,5, go up and down. A list, as in 1,2,4, does not.
+    if len(parts) > 2 and all(re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", part) for part in parts):
+        steps = [float(b) - float(a) for a, b in pairwise(parts)]
+        if min(steps) > 0 or max(steps) < 0:
+            return False
+    return any(re.fullmatch(r"[-+−]?\d+", a) and re.match(r"\d+(?![\d.])", b) for a, b in pairwise(parts))

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import json
 import math
+import re
 
 import pytest
 import yaml
@@ -11,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.runs.config_file import MAX_BYTES, MAX_DEPTH, MAX_VALUES, parse_config, read_config
+from lightning_mfg.runs.config_file import MAX_BYTES, MAX_DEPTH, MAX_VALUES, parse_yaml, read_config
 
 TEXT = """\
 # Café – 5 €
@@ -30,7 +31,7 @@ SETTINGS = {
 
 def refusal(text):
     with pytest.raises(InputError) as caught:
-        parse_config(text, "my.yaml")
+        parse_yaml(text, "my.yaml")
     message = str(caught.value)
     assert message.startswith("my.yaml") and "\n" not in message and len(message) < 300
     return message
@@ -44,10 +45,6 @@ def refusal(text):
         (codecs.BOM_UTF8, "utf-8"),
         (codecs.BOM_UTF16_LE, "utf-16-le"),
         (codecs.BOM_UTF16_BE, "utf-16-be"),
-        (b"", "utf-16-le"),
-        (b"", "utf-16-be"),
-        (codecs.BOM_UTF32_LE, "utf-32-le"),
-        (b"", "cp1252"),
     ],
 )
 def test_encoding_and_line_ends_do_not_change_the_settings(tmp_path, mark, encoding, newline):
@@ -56,14 +53,25 @@ def test_encoding_and_line_ends_do_not_change_the_settings(tmp_path, mark, encod
     assert read_config(path) == SETTINGS
 
 
-def test_line_from_another_editor_does_not_garble_the_rest(tmp_path):
-    path = tmp_path / "my.yaml"
-    path.write_bytes(TEXT.encode() + "# été\n".encode("cp1252"))
+@pytest.mark.parametrize(
+    ("raw", "line"),
+    [
+        (TEXT.encode("cp1252"), 1),
+        (TEXT.encode() + "# été\n".encode("cp1252"), 8),
+        (TEXT.encode("utf-16-le"), 1),
+        (TEXT.encode("utf-32"), 1),
+        (b"a: 1\r\nb: \x00\r\n", 2),
+    ],
+)
+def test_another_encoding_is_named_and_never_guessed(tmp_path, raw, line):
+    (path := tmp_path / "my.yaml").write_bytes(raw)
+    with pytest.raises(InputError, match=rf"my\.yaml .* line {line}: save it as UTF-8"):
+        read_config(path)
+
+
+def test_no_break_spaces_count_as_spaces(tmp_path):
+    (path := tmp_path / "my.yaml").write_bytes(TEXT.replace(" ", "\xa0").encode())
     assert read_config(path) == SETTINGS
-
-
-def test_no_break_spaces_count_as_spaces():
-    assert parse_config(TEXT.replace(" ", "\xa0"), "my.yaml") == SETTINGS
 
 
 @pytest.mark.parametrize(
@@ -85,12 +93,13 @@ def test_no_break_spaces_count_as_spaces():
     ],
 )
 def test_value_is_read_as_it_was_meant(written, meant):
-    value = parse_config(f"key: {written}  # a remark", "my.yaml")["key"]
+    value = parse_yaml(f"key: {written}  # a remark", "my.yaml")["key"]
     assert value == meant and type(value) is type(meant)
 
 
 @pytest.mark.parametrize(
-    "written", ["0,001", "-1,5e-3", "1,000", "1.000,5", "{rate: 0,001}", "[0,5, 1,5]", "[{rate: 1,5e-3}]"]
+    "written",
+    ["0,001", "-1,5e-3", "1,000", "1.000,5", "{rate: 0,001}", "[0,5, 1,5]", "[{rate: 1,5e-3}]", "[1,000]"],
 )
 def test_decimal_comma_is_named_by_line(written):
     message = refusal(f"model:\r\n  game: LQ2\r\n  key: {written}\r\n")
@@ -112,14 +121,16 @@ def test_key_given_twice_names_both_lines(text):
 
 def test_same_key_in_different_places_is_fine():
     text = "a: {x: 1}\nb: {x: 2}\nc:\n- x: 3\n- x: 4\n"
-    assert parse_config(text, "my.yaml") == yaml.safe_load(text)
+    assert parse_yaml(text, "my.yaml") == yaml.safe_load(text)
 
 
-def test_aliases_and_merges_give_independent_copies():
+def test_aliases_and_merges_are_expanded():
     text = "a: &a {x: [1], y: 2}\nb: *a\nc: {y: 3, <<: *a}\nd: {<<: [{y: 4}, *a]}\n"
-    config = parse_config(text, "my.yaml")
-    assert config == yaml.safe_load(text)
-    assert config["a"]["x"] is not config["b"]["x"]
+    assert parse_yaml(text, "my.yaml") == yaml.safe_load(text)
+
+
+def test_keys_are_text():
+    assert parse_yaml("{1: a, on: b, null: c}", "my.yaml") == {"1": "a", "on": "b", "null": "c"}
 
 
 @pytest.mark.parametrize(
@@ -129,14 +140,11 @@ def test_aliases_and_merges_give_independent_copies():
         ("model:\n  game: LQ2\n width: 3\n", 3, "indentation"),
         ("a: 1\nb: [1, 2\nc: 3\n", 3, "from line 2"),
         ("a: 1\nb: 'open\n", 3, "from line 2"),
-        ("- a\n- b\n", 1, "mapping"),
-        ("just words\n", 1, "mapping"),
-        ("a: 1\n---\na: 2\n", 3, "second document"),
-        ("a: 1\nb: *nowhere\n", 2, "*nowhere"),
-        ("a: &loop [*loop]\n", 1, "*loop"),
-        ("a: 1\n[b]: 2\n", 2, "key"),
-        ("a: 1\nb: {<<: 3}\n", 2, "<<"),
-        ("a: 1\nb: \x00\n", 2, "U+0000"),
+        ("a: 1\n---\na: 2\n", 2, "single document"),
+        ("a: 1\nb: *nowhere\n", 2, "undefined alias"),
+        ("a: &loop [*loop]\n", 1, "aliases expanded"),
+        ("a: 1\n[b]: 2\n", 2, "expected a scalar"),
+        ("a: 1\nb: {<<: 3}\n", 2, "merging"),
     ],
 )
 def test_malformed_config_is_named_by_line(text, line, word):
@@ -144,26 +152,31 @@ def test_malformed_config_is_named_by_line(text, line, word):
     assert message.startswith(f"my.yaml, line {line}:") and word in message
 
 
-def test_empty_config_has_no_settings():
-    assert parse_config("", "my.yaml") == parse_config("---\n# nothing\n", "my.yaml") == {}
+def test_empty_config_has_no_settings(tmp_path):
+    for text in ("", "---\n# nothing\n"):
+        (tmp_path / "my.yaml").write_text(text)
+        assert read_config(tmp_path / "my.yaml") == {}
+
+
+@pytest.mark.parametrize(
+    "value", ["!!int many", "!!bool 3", "!!float", "!!timestamp now", "9" * 5000], ids=len
+)
+def test_value_that_is_not_of_its_type_gets_one_line(value):
+    assert "cannot be read" in refusal(f"a: {value}")
 
 
 def test_tag_runs_no_code(tmp_path):
     made = tmp_path / "made"
-    assert "line 1: the tag" in refusal(f"a: !!python/object/apply:os.mkdir ['{made}']")
+    assert re.search("line 1: .*the tag", refusal(f"a: !!python/object/apply:os.mkdir ['{made}']"))
     assert not made.exists()
 
 
 def test_missing_file_folder_and_binary_file_are_named(tmp_path):
     (tmp_path / "last.ckpt").write_bytes(b"PK\x03\x04\x81\x8d" * 9)
     (tmp_path / "cut.yaml").write_bytes(TEXT.encode("utf-16")[:-1])
-    cases = {
-        "none.yaml": "does not exist",
-        "": "is a folder",
-        "last.ckpt": "not text",
-        "cut.yaml": "not text",
-    }
-    for name, words in (cases | {"cut.yaml/x": "cannot be read"}).items():
+    (tmp_path / "list.yaml").write_text("- a\n- b\n")
+    cases = dict.fromkeys(("none.yaml", "", "cut.yaml/x"), "cannot be read") | {"list.yaml": "not a mapping"}
+    for name, words in (cases | dict.fromkeys(("last.ckpt", "cut.yaml"), "not text")).items():
         with pytest.raises(InputError, match=words) as caught:
             read_config(tmp_path / name)
         assert str(tmp_path / name) in str(caught.value)
@@ -185,7 +198,7 @@ def test_limits_on_nesting_and_values_are_exact():
     def flat(values):  # The mapping, its key and the list are three of them.
         return "a: [" + "x, " * (values - 3) + "]"
 
-    assert parse_config(nested(MAX_DEPTH), "my.yaml") and parse_config(flat(MAX_VALUES), "my.yaml")
+    assert parse_yaml(nested(MAX_DEPTH), "my.yaml") and parse_yaml(flat(MAX_VALUES), "my.yaml")
     assert f"{MAX_DEPTH} levels" in refusal(nested(MAX_DEPTH + 1))
     assert f"{MAX_DEPTH} levels" in refusal(nested(400_000))
     assert f"{MAX_DEPTH} levels" in refusal("a." * MAX_DEPTH + "a: 1")
@@ -197,10 +210,11 @@ def test_limits_count_aliases_expanded():
         rows = [f"k{i}: &k{i} [{', '.join([f'*k{i - 1}'] * copies)}]" for i in range(1, links)]
         return "\n".join([f"k0: &k0 {first}", *rows])
 
-    assert "values" in refusal(chain("x", 10, 15))
-    assert "levels" in refusal(chain("x", 1, MAX_DEPTH + 1))
-    assert "bytes" in refusal(chain("x" * 100_000, 10, 3))
-    assert parse_config(chain("x", 1, MAX_DEPTH), "my.yaml")
+    merges = (f"k{i + 1}: &k{i + 1} {{<<: [{f'*k{i}, ' * 10}]}}" for i in range(9))
+    for bomb in (chain("x", 10, 15), chain("x", 1, MAX_DEPTH + 1), chain("x" * 100_000, 10, 3)):
+        assert "over the limit" in refusal(bomb)
+    assert "over the limit" in refusal("\n".join(["k0: &k0 {a: 1}", *merges]))
+    assert parse_yaml(chain("x", 1, MAX_DEPTH), "my.yaml")
 
 
 names = st.text("abcxyz_é", min_size=1, max_size=6)
@@ -212,7 +226,7 @@ configs = st.dictionaries(
 )
 
 
-@given(configs, st.booleans(), st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
+@given(configs, st.booleans(), st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]))
 def test_written_settings_are_read_back(tmp_path_factory, config, flow, encoding):
     path = tmp_path_factory.getbasetemp() / "written.yaml"
     text = yaml.safe_dump(config, default_flow_style=flow, allow_unicode=True)
@@ -222,7 +236,7 @@ def test_written_settings_are_read_back(tmp_path_factory, config, flow, encoding
 
 @given(st.floats(allow_nan=False, allow_infinity=False), st.integers())
 def test_numbers_are_read_as_python_reads_them(real, whole):
-    assert parse_config(f"a: {real!r}\nb: {whole:_}", "my.yaml") == {"a": real, "b": whole}
+    assert parse_yaml(f"a: {real!r}\nb: {whole:_}", "my.yaml") == {"a": real, "b": whole}
 
 
 pieces = [*"a1,.:-?[]{}#|>'\"%\\\t\n ", ": ", "- ", "\n  ", "&a ", "*a", "<<: ", "!!int ", "! ", "---\n", "é"]
