@@ -1,4 +1,4 @@
-"""Numbers that a run cannot go on with: those that are not finite, and those lost to rounding."""
+"""Numbers that a run cannot go on with: those that are not finite, too large, or lost to rounding."""
 
 import math
 
@@ -8,8 +8,9 @@ from torch.amp import GradScaler
 from lightning_mfg.method.extended.generator import STEP_TIMES_PACE
 from lightning_mfg.method.networks.trio import Networks
 from lightning_mfg.method.settings import Settings
-from lightning_mfg.method.steps import FAULTS
+from lightning_mfg.method.steps import FAULTS, Iteration
 from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.magnitudes import out_of_range
 from lightning_mfg.training.blame import Blame
 from lightning_mfg.training.errors import NotFinite
 
@@ -46,17 +47,42 @@ def require_finite_state(blame: Blame, scaler: GradScaler | None) -> None:
 
 
 def _explained(cause: str, blame: Blame, scaler: GradScaler | None) -> str:
-    fix = "Lower `learning_rate`, and check the game for a division by 0, a log or a root near 0."
-    if cause.startswith("the game's"):
-        fix = "Check it for a log, root, division or exp that leaves its range, and clamp the argument."
-    fix = blame.explain(cause) or fix
+    fix = blame.explain(cause) or _overflow_advice(blame.method.networks) or _guess(cause, blame.method)
     if scaler is not None:
         fix += ' If fp16 overflows, use `precision="bf16-mixed"`.'
     return f"Stopped at iteration {blame.method.iteration}: {cause} became non-finite. {fix}"
 
 
+def _guess(cause: str, method: Iteration) -> str:
+    if cause.startswith("the game's"):
+        return "Check it for a log, root, division or exp that leaves its range, and clamp the argument."
+    slips = "a division by 0, a log or a root near 0."
+    if cause == "a loss":  # Its terms are finite, or they would have been named.
+        slips = (
+            "costs or states of so large a scale that their squares overflow, and restate it in other units."
+        )
+    # A step changes a weight by a few learning rates at most, so no ordinary one overflows at once.
+    if method.iteration > 1 or method.settings.learning_rate >= 1:
+        return f"Lower `learning_rate`, and check the game for {slips}"
+    return f"Check the game for {slips}"
+
+
+def _overflow_advice(networks: Networks) -> str | None:
+    """Where the costs that the crowd has met are too large, though those at its start were not."""
+    scales = networks.scales
+    sizes = scales.value, scales.terminal_centre, scales.running_centre * networks.horizon
+    size = float(torch.stack(sizes).abs().nan_to_num(0, 0).max())
+    advice = out_of_range("costs", size, scales.value.dtype) if size > 1 else None
+    return (
+        advice
+        and f"{advice} If they are that large only in places, lower the penalty, or limit the dynamics."
+    )
+
+
 def rounding_advice(networks: Networks, settings: Settings) -> str | None:
-    """Where the networks' precision cannot resolve one step, what is lost and what to do."""
+    """Where the precision cannot hold the costs or resolve one step, what is lost and what to do."""
+    if advice := _overflow_advice(networks):
+        return advice
     span, step = networks.horizon, settings.residual_step * networks.horizon / settings.time_steps
     if networks.chart:
         span = 1 / float(networks.chart.pace)
