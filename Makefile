@@ -26,7 +26,7 @@ test-gpu: $(INSTALLED)
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy lightning_mfg
+	$(BIN)/mypy lightning_mfg benchmarks
 
 # Builds the documentation into site/. A broken link, anchor or formula fails the build.
 docs: $(INSTALLED)

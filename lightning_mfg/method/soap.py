@@ -119,9 +119,7 @@ def _normalised(gradients: list[Tensor], state: dict[str, Tensor]) -> list[Tenso
 
 
 def _products(lefts: list[Tensor], rights: list[Tensor]) -> Sequence[Tensor]:
-    if lefts and hasattr(torch, "_foreach_mm"):  # Older versions of torch lack it.
-        return torch._foreach_mm(lefts, rights)
-    return [left @ right for left, right in zip(lefts, rights, strict=True)]
+    return torch._foreach_mm(lefts, rights) if lefts else []
 
 
 def _columns(x: Tensor) -> Tensor:

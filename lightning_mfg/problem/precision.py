@@ -11,12 +11,9 @@ from lightning_mfg.problem.errors import InputError, require_choice
 # The precision of the weights, the states and the game.
 PRECISIONS = dict.fromkeys(("32-true", "16-mixed", "bf16-mixed"), torch.float32) | {"64-true": torch.float64}
 _SHORT_NAMES = {"32": "32-true", "64": "64-true", "16": "16-mixed", "bf16": "bf16-mixed"}
-# From torch 2.9 on, each backend has a switch of its own beside the general one.
-_MATMULS = [
-    backend
-    for backend in (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
-    if hasattr(backend, "fp32_precision")
-]
+_PARALLEL = 2**17  # Torch shares an operation on so many numbers among its threads.
+# Each backend has a switch of its own beside the general one.
+_MATMULS: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
 
 
 def precision_named(given: object) -> str:
@@ -44,7 +41,7 @@ def without_tf32() -> Iterator[None]:
 
     TF32 keeps 10 bits, and the residual divides that rounding by its step.
     """
-    general, own = None, [backend.fp32_precision for backend in _MATMULS]  # type: ignore[union-attr]
+    general, own = None, [backend.fp32_precision for backend in _MATMULS]
     with suppress(RuntimeError):  # It cannot be read once a backend's own switch disagrees with it.
         general = torch.get_float32_matmul_precision()
     if general == "highest" and set(own) <= {"none", "ieee"}:
@@ -57,12 +54,18 @@ def without_tf32() -> Iterator[None]:
         if general:
             torch.set_float32_matmul_precision(general)
         for backend, precision in zip(_MATMULS, own, strict=True):
-            backend.fp32_precision = precision  # type: ignore[union-attr]
+            backend.fp32_precision = precision
 
 
 @contextmanager
 def denormals_flushed() -> Iterator[None]:
-    """Optimizers' moments decay into denormal numbers, on which a CPU is many times slower."""
+    """Optimizers' moments decay into denormal numbers, on which a CPU is many times slower.
+
+    The switch is the calling thread's. A thread that starts while it is on inherits it for good, so
+    torch's threads are started first.
+    """
+    if torch.get_num_threads() > 1:
+        torch.ones(_PARALLEL, dtype=torch.uint8, device="cpu")
     flushed_before = 5e-324 * float(2) == 0  # Python's own arithmetic obeys the same switch.
     torch.set_flush_denormal(True)
     try:

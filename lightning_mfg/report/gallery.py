@@ -1,12 +1,11 @@
 """Every figure of a scene, as files and as the sections of a page."""
 
 import base64
-import contextlib
-import os
 from itertools import groupby
 from pathlib import Path
 
 from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.whole_file import whole_file
 from lightning_mfg.report.crowd_scene import CrowdScene
 from lightning_mfg.report.markup import Html, tag
 from lightning_mfg.report.overview import overview, panels_of
@@ -65,14 +64,10 @@ def opening(scene: CrowdScene, folder: Path) -> tuple[Html, dict[str, Picture]]:
 
 def write_file(path: Path, contents: bytes) -> None:
     """Whole or not at all, so that a full disk leaves the last report as it was."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_bytes(contents)
-        os.replace(partial, path)
+        with whole_file(path) as stream:
+            stream.write(contents)
     except OSError as error:
-        with contextlib.suppress(OSError):
-            partial.unlink()
         raise InputError(
             f"Cannot write {path} ({error.strerror}): free some space, or choose a writable folder."
         ) from error

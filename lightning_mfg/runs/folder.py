@@ -4,8 +4,10 @@ import os
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+import filelock
 
 from lightning_mfg.method.networks.own_body import Bodies
 from lightning_mfg.problem.errors import InputError
@@ -33,26 +35,31 @@ def new_folder(parent: Path, prefix: str) -> Path:
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Keep other runs out. The system lifts the lock when the process ends, however it ends."""
-    if sys.platform == "win32":
+    with ExitStack() as stack:
+        with writing(folder):
+            try:
+                _lock(folder, stack)
+            except (BlockingIOError, filelock.Timeout):
+                raise InputError(
+                    f"{folder} is in use by a run that is still going: stop that one, or set another "
+                    "`default_root_dir`."
+                ) from None
         yield
+
+
+def _lock(folder: Path, stack: ExitStack) -> None:
+    if sys.platform == "win32":  # It cannot lock a folder.
+        stack.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
         return
     import fcntl
 
-    with writing(folder):
-        handle = os.open(folder, os.O_RDONLY)
+    stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
     try:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(
-                f"{folder} is in use by a run that is still going: stop that one, or set another "
-                "`default_root_dir`."
-            ) from None
-        except OSError:
-            pass  # Some network file systems have no locks.
-        yield
-    finally:
-        os.close(handle)
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise
+    except OSError:
+        pass  # Some network file systems have no locks.
 
 
 def remove(folder: Path) -> None:

@@ -47,6 +47,11 @@ def choose_hardware(
 ) -> Hardware:
     """One GPU if it works and pays, else the CPU, unless `trainer` or a launcher says otherwise."""
     accelerator, strategy = trainer.get("accelerator", "auto"), trainer.get("strategy", "auto")
+    if accelerator == "mps" or (accelerator == "gpu" and torch.backends.mps.is_available()):
+        raise InputError(
+            f"trainer.accelerator is {accelerator!r}, but Apple's GPU has no double precision, which the "
+            f"scores need. To run on the CPU, add: {_flags_for(0, settings)}"
+        )
     require_choice("trainer.accelerator", accelerator, ("auto", "cpu", "gpu", "cuda"))
     if isinstance(strategy, str) and strategy not in ("auto", "ddp"):
         raise InputError(

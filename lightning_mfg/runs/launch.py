@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import cloudpickle
+import psutil
 import torch
 import torch.distributed as dist
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
@@ -83,7 +84,7 @@ def followers(hardware: Hardware, work: Callable[[], object]) -> Iterator[Follow
         torch.set_num_threads(each)
         os.environ.update({name: str(x) for name, x in place.items()})
         os.environ.update({"MASTER_ADDR": "127.0.0.1"} if hardware.nodes == 1 else {})
-        others = Followers(folder := Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        others = Followers(folder := stack.enter_context(_scratch()))
         stack.callback(leave_ranks)
         stack.callback(others.end)
         if pickled:
@@ -93,6 +94,13 @@ def followers(hardware: Hardware, work: Callable[[], object]) -> Iterator[Follow
         stack.callback((over := threading.Event()).set)
         threading.Thread(target=_abort_after_a_failure, args=(others, over), daemon=True).start()
         yield others
+
+
+@contextmanager
+def _scratch() -> Iterator[Path]:
+    """Windows cannot delete a file that another program has open, which must not fail a run at its end."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        yield Path(folder)
 
 
 def can_fork() -> bool:
@@ -145,8 +153,7 @@ def _follow(rank: int, folder: Path, leader: int, work: Callable[[], object]) ->
     """It ends without a word to the process group: under NCCL, leaving that can hang."""
     os.environ["LOCAL_RANK"] = str(rank)
     warnings.simplefilter("ignore")  # Rank 0 gives the same ones.
-    if sys.platform != "win32":  # There a virtual environment's launcher stands between the two.
-        threading.Thread(target=_end_with, args=(leader,), daemon=True).start()
+    threading.Thread(target=_end_with, args=(leader,), daemon=True).start()
     failure = None
     try:
         work()
@@ -166,8 +173,12 @@ def _follow(rank: int, folder: Path, leader: int, work: Callable[[], object]) ->
 
 
 def _end_with(leader: int) -> None:
-    while os.getppid() == leader:
-        time.sleep(0.5)
+    if sys.platform == "win32":  # An orphan keeps its parent's id, and a venv's launcher is that parent.
+        with suppress(psutil.NoSuchProcess):
+            psutil.Process(leader).wait()
+    else:
+        while os.getppid() == leader:
+            time.sleep(0.5)
     os._exit(1)
 
 
@@ -205,8 +216,11 @@ def join_ranks(trainer: Trainer, others: Followers) -> None:
         # torch has counted the group that never met, and would name the next one unlike new ranks do.
         # Leaving a group, even one of a single rank, sets the count back.
         if not dist.is_initialized():
-            dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
-            dist.destroy_process_group()
+            with _scratch() as folder:
+                store = dist.FileStore(str(folder / "store"), 1)
+                dist.init_process_group("gloo", store=store, rank=0, world_size=1)
+                dist.destroy_process_group()
+                del store  # It writes to its file as it ends.
         raise
     trainer.strategy.accelerator.setup_device(trainer.strategy.root_device)  # type: ignore[union-attr]
 

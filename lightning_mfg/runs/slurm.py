@@ -53,17 +53,17 @@ def requeue_signal(plugins: list[Any]) -> int | None:
 
 def requeue(folder: Path) -> str:
     """Ask for it for the run in this folder, and say what came of that."""
-    with suppress(OSError), (folder / JOB).open("a") as file:
+    with suppress(OSError), (folder / JOB).open("a", encoding="utf-8") as file:
         file.write(_REQUEUED)
     job = os.environ["SLURM_JOB_ID"]
     if "SLURM_ARRAY_JOB_ID" in os.environ:
         job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
     try:
-        asked = subprocess.run(["scontrol", "requeue", job], capture_output=True, text=True, check=False)
+        asked = subprocess.run(["scontrol", "requeue", job], capture_output=True, check=False)
     except OSError as error:
         return f"Job {job} could not be requeued (scontrol: {error.strerror})."
     if asked.returncode:
-        return f"Job {job} could not be requeued ({' '.join(asked.stderr.split())})."
+        return f"Job {job} could not be requeued ({' '.join(os.fsdecode(asked.stderr).split())})."
     return f"Job {job} is requeued, and will go on from this checkpoint by itself."
 
 
@@ -81,6 +81,6 @@ def earlier_run(root: Path, own_mark: str) -> Path | None:
         with suppress(OSError):
             # Within one start of a job, a command that is given twice means two runs.
             again = "SLURM_RESTART_COUNT" in os.environ
-            if file.read_text() in [own_mark + _REQUEUED] + [own_mark] * again:
+            if file.read_text("utf-8") in [own_mark + _REQUEUED] + [own_mark] * again:
                 found.append(((file.parent / LAST).stat().st_mtime_ns, file.parent / LAST))
     return max(found)[1] if found else None

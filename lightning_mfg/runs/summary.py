@@ -1,21 +1,21 @@
 """What the terminal says when a run starts and ends."""
 
 import re
-import shlex
-import shutil
-import sys
 import textwrap
 from pathlib import Path
 from typing import Any
 
-from lightning_mfg.evaluation.verdict import advice, as_keywords, checks_in
+from lightning_mfg.evaluation.verdict import advice, checks_in
 from lightning_mfg.games.description import describe
 from lightning_mfg.games.published import RC_NOTE, published_row
+from lightning_mfg.method.keywords import as_keywords
 from lightning_mfg.problem.game import Game, options_of
 from lightning_mfg.report.glossary import explained
 from lightning_mfg.runs.folder import CONFIG, LAST, METRICS, REPORT
 from lightning_mfg.runs.hardware import Hardware
 from lightning_mfg.runs.plan import Plan
+from lightning_mfg.runs.shell import command
+from lightning_mfg.training.terminal import printable
 
 _ERRORS = {
     "re1": "RE1",
@@ -34,13 +34,7 @@ COLD_START = (
 
 
 def say(text: str) -> None:
-    """Print, also where the terminal's encoding has no ∞."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    try:
-        text.encode(encoding)
-    except UnicodeEncodeError:
-        text = text.replace("∞ ", "inf").replace("±", "+-").encode(encoding, "replace").decode(encoding)
-    print(text, flush=True)
+    print(printable(text), flush=True)
 
 
 def opening(plan: Plan, hardware: Hardware, folder: Path) -> str:
@@ -61,18 +55,14 @@ def closing_table(
     return "".join("\n" + "\n".join(part) + "\n" for part in parts).removesuffix("\n")
 
 
-def resume_command(plan: Plan, folder: Path) -> str:
-    """As it can be typed here, also where the environment is not activated."""
+def resume_command(plan: Plan, folder: Path, *, python: bool = False) -> str:
+    """With `python`, a call of `solve`; and else a command, where the game can be named in one."""
     described = describe(plan.game)
     if any(not isinstance(plan.given[f"model.{name}_body"], dict | str) for name in plan.bodies):
         return f"mfg.solve(game, model=..., ckpt_path={str(folder / LAST)!r})"
-    if described["fingerprints"] or re.search("^__main__|<locals>", described["class_path"]):
+    if python or described["fingerprints"] or re.search("^__main__|<locals>", described["class_path"]):
         return f"mfg.solve(game, ckpt_path={str(folder / LAST)!r})"
-    own = shutil.which("lightning-mfg", path=Path(sys.executable).parent)
-    program = [own] if own else [sys.executable, "-m", "lightning_mfg"]
-    if own and own == shutil.which("lightning-mfg"):
-        program = ["lightning-mfg"]
-    return shlex.join([*program, "fit", "--config", str(folder / CONFIG), "--ckpt_path", str(folder / LAST)])
+    return command("fit", "--config", folder / CONFIG, "--ckpt_path", folder / LAST)
 
 
 def _scores(game: Game, metrics: dict[str, Any]) -> list[str]:

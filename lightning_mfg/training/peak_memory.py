@@ -4,6 +4,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import torch
 
 from lightning_mfg.method.ranks import Ranks
@@ -16,11 +17,11 @@ def peak_megabytes(device: torch.device, ranks: Ranks) -> float:
 
 
 def _peak_of_process() -> float:
-    if sys.platform == "win32":
-        return float("nan")
     # Linux's ru_maxrss starts from the peak of the process that started this one.
     with suppress(OSError, KeyError):
         return 1024 * read_table(Path("/proc/self/status"))["VmHWM"]
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
@@ -28,5 +29,5 @@ def _peak_of_process() -> float:
 
 def read_table(file: Path) -> dict[str, int]:
     """The names and numbers in one of the kernel's files."""
-    rows = (line.split() for line in file.read_text().splitlines())
+    rows = (line.split() for line in file.read_text("utf-8").splitlines())
     return {row[0].rstrip(":"): int(row[1]) for row in rows if len(row) > 1 and row[1].isdecimal()}

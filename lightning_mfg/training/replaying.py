@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, LightningModule
 from lightning_mfg.method.replay.replay import Replay
 from lightning_mfg.method.steps import Iteration
 from lightning_mfg.training.readers import overridden
+from lightning_mfg.training.terminal import printable
 
 NOT_REPLAYED = "The iterations are not replayed, and so are slower on this GPU"
 # Python that runs in the middle of an iteration, and that a graph would leave out.
@@ -25,7 +26,7 @@ _TORCH_HOOKS += ("_post_accumulate_grad_hooks", "_optimizer_step_pre_hooks", "_o
 def replay_for(module: LightningModule, method: Iteration) -> Replay:
     def say(reason: str) -> None:
         if module.trainer.is_global_zero:
-            print(f"{NOT_REPLAYED}: {reason}.", flush=True)
+            print(printable(f"{NOT_REPLAYED}: {reason}."), flush=True)
 
     return Replay(method.game.device, method.ranks, say, lambda: method.unreplayable or _objection(module))
 

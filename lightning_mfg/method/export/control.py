@@ -21,6 +21,7 @@ from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 from lightning_mfg.method.streams import own_stream
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.extras import require_extra
+from lightning_mfg.problem.whole_file import whole_file
 
 _CHECKED_SIZES = (1, 3), (500, 200)  # Rows, and agents of a crowd.
 _ROUNDING = 1e-3  # Of the controls' size.
@@ -102,14 +103,9 @@ def _refusal(solved: Solved, suffix: str, error: Exception) -> str:
 
 
 def _write(contents: bytes, file: Path) -> None:
-    partial = file.with_name(f".{file.name}.partial")
     try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            partial.write_bytes(contents)
-            partial.replace(file)
-        finally:
-            partial.unlink(missing_ok=True)
+        with whole_file(file) as stream:
+            stream.write(contents)
     except OSError as error:
         raise InputError(f"Cannot write {file}: {error.strerror}. Give a path that can be written.") from None
 

@@ -16,7 +16,7 @@ from lightning_mfg.training.errors import FitError, NotFinite, Stopped
 
 SAVE_SECONDS = 240.0  # Leaves a minute of the five for the iteration that is under way.
 _SAVES, _LONGEST_TO_A_TOLERANCE = 10, 250
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGBREAK")  # Only Windows has the last, and lacks the third.
 
 
 class Autosave(Guard, Checkpoint):
@@ -27,14 +27,15 @@ class Autosave(Guard, Checkpoint):
 
     Args:
         periodic: False saves only at the end and at a stop.
-        signals: Those that stop the run, besides SIGINT, SIGTERM and SIGUSR1.
+        signals: Those that stop the run, besides SIGINT, SIGTERM, SIGUSR1 and Windows' Ctrl-Break.
     """
 
     path: Path
 
     def __init__(self, periodic: bool = True, signals: Sequence[int] = ()) -> None:
         super().__init__()
-        self.periodic, self.signals = periodic, {*_SIGNALS, *signals}
+        self.periodic = periodic
+        self.signals = {getattr(signal, name) for name in _SIGNALS if hasattr(signal, name)} | {*signals}
         self.saved_at: int | None = None
         self._training = False
 

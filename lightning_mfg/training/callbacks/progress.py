@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
 from lightning_mfg.evaluation.verdict import CHECKS, percent
+from lightning_mfg.training.terminal import printable
 
 
 class IterationBar(ProgressBar):
@@ -31,13 +32,13 @@ class IterationBar(ProgressBar):
         self.enabled = True
 
     def print(self, *args: Any, **kwargs: Any) -> None:
-        tqdm.write(" ".join(map(str, args)))
+        tqdm.write(printable(" ".join(map(str, args))))
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._verdict = pl_module.state.checked[0]
         live = sys.stdout.isatty() or "ipykernel" in sys.modules
         self.bar = tqdm(
-            desc=type(pl_module.game).__name__,
+            desc=printable(type(pl_module.game).__name__),
             total=pl_module.state.settings.max_steps,
             initial=pl_module.state.iterations,
             file=sys.stdout,

@@ -4,38 +4,23 @@ import os
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
 
 from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.whole_file import whole_file
 from lightning_mfg.training.checkpoints.plain_state import NUMPY_NUMBERS
 from lightning_mfg.training.errors import writing
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Write beside `path`, and put the file in its place once all of it is on the disk."""
-    partial = path.with_name(f".{path.name}.partial")
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with partial.open("wb") as stream:
-                yield stream
-                stream.flush()
-                os.fsync(stream.fileno())
-            os.replace(partial, path)
-        finally:
-            with suppress(OSError):
-                partial.unlink()
-    with suppress(OSError):  # The new name outlives a power cut only once the folder is synced too.
-        handle = os.open(path.parent, os.O_RDONLY)
-        try:
-            os.fsync(handle)
-        finally:
-            os.close(handle)
+    """A `whole_file` of a run, whose failure is one line."""
+    with writing(path), whole_file(path) as stream:
+        yield stream
 
 
 def write_tensors(contents: dict[str, Any], path: Path) -> None:
