@@ -31,7 +31,6 @@ _NARROWED |= dict.fromkeys(("accelerator", "precision", "default_root_dir"), str
 _NARROWED |= {"val_check_interval": int | float}
 _TYPES = {f"trainer.{name}": kind for name, kind in _NARROWED.items()} | MODEL_OPTIONS | SETTINGS
 _TYPES["seed_everything"] = int
-_START = "A run of the same game with other arguments, as a warm start. Default: none."
 _KINDS: dict[Any, str] = {int: "a whole number", float: "a number", bool: "true or false", str: "a name"}
 
 
@@ -72,7 +71,7 @@ class MeanFieldCLI(LightningCLI):
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--model.game", metavar="GAME")
         parser.add_argument("--ckpt_path", metavar="RUN")
-        parser.add_argument("--model.start", metavar="RUN", help=_START)
+        parser.add_argument("--model.start", metavar="RUN")
         offered = set(TRAINER_OPTIONS) - set(_NARROWED)
         for section, kind, skipped, title in (
             ("model", MeanFieldModule, {"game", "start"}, "The method (MeanFieldModule)"),

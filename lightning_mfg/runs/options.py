@@ -31,6 +31,7 @@ HELP = {
     **dict.fromkeys(
         ("model", "data", "trainer"), "Several of the settings below, as {name: value, ...}. Default: none."
     ),
+    "model.start": "A run of the same game with other arguments, as a warm start. Default: none.",
     "model.report": "Draw report.html and the figures. Default: true.",
     "trainer.max_steps": "Exactly so many policy iterations; with a tolerance, at most so many. Default: as "
     "many as the tolerance needs; paper: 9000.",

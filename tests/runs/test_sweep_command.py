@@ -84,3 +84,9 @@ def test_each_swept_config_has_its_own_settings_in_its_own_place(flag, asked, tm
     _, (a, b) = asked(flag, "a.yaml", "b.yaml", flag, "later.yaml")
     assert (a.game.arguments, a.given) == ({"dim": 2}, {"model.width": 8, "model.damping": 3})
     assert (b.game.arguments, b.given) == ({}, {"model.depth": 2, "model.damping": 3, "seed_everything": 3})
+
+
+@pytest.mark.parametrize("flag", ["--model.game.dim", "--model.width", "--seed_everything"])
+def test_a_count_has_no_decimal_comma_but_may_have_one_in_its_thousands(flag, asked, capsys):
+    assert asked("--model.game", "LQ2", flag, "10,20")[0] == [10, 20]
+    assert "ambiguous" in refusal(capsys, "sweep", "--model.game", "LQ2", flag, "1,000")
