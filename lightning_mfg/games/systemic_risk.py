@@ -55,6 +55,11 @@ class SystemicRisk(Game):
             raise InputError(f"correlation is {correlation!r}: set it to a number from −1 to 1.")
         if correlation:
             self.correlation = correlation
+        elif type(self).common_diffusion is not SystemicRisk.common_diffusion:
+            raise InputError(
+                f"correlation is 0, so {type(self).__name__}.common_diffusion would never be called: set it "
+                "to another number, or delete that method."
+            )
         super().__init__(
             state_dim=1,
             horizon=horizon,

@@ -2,9 +2,11 @@
 
 import dataclasses
 import inspect
+import reprlib
+from collections.abc import Callable, Collection
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 # Where an `nn.Module` keeps its parameters, buffers and submodules.
 MODULE_STORES = ("_parameters", "_buffers", "_modules")
@@ -14,6 +16,14 @@ def slots_of(game: object) -> dict[str, Any]:
     """The attributes that `vars` leaves out."""
     state = object.__getstate__(game)
     return state[1] if isinstance(state, tuple) else {}
+
+
+def held(game: object, name: str, default: Any = None) -> Any:
+    """As `getattr`, also where a property or the game's own `__getattr__` fails in some other way."""
+    try:
+        return getattr(game, name)
+    except Exception:
+        return default
 
 
 def set_attributes(game: object, attributes: dict[str, Any], slots: dict[str, Any]) -> None:
@@ -50,6 +60,32 @@ def mend_super(kind: type) -> None:
             and vars(cell.cell_contents).get("__dataclass_fields__") is vars(kind)["__dataclass_fields__"]
         ):
             cell.cell_contents = kind
+
+
+def free_names(kind: type[nn.Module], names: Collection[str]) -> None:
+    """Torch refuses a parameter, a buffer or a submodule with a name that can be read, unless it has one."""
+
+    def with_room(register: Callable[..., None], store: str) -> Callable[..., None]:
+        def registered(module: nn.Module, name: str, *args: Any, **kwargs: Any) -> None:
+            if name in names:
+                vars(module)[store].setdefault(name, None)
+            register(module, name, *args, **kwargs)
+
+        return registered
+
+    methods = "register_parameter", "register_buffer", "add_module"
+    for method, store in zip(methods, MODULE_STORES, strict=True):
+        if getattr(kind, method) is getattr(nn.Module, method):
+            setattr(kind, method, with_room(getattr(kind, method), store))
+
+
+def brief(value: Any) -> str:
+    """An attribute, in a part of one line."""
+    if isinstance(value, tuple) and all(isinstance(x, Tensor) for x in value):
+        value = tuple(x.tolist() for x in value)
+    short = reprlib.Repr()
+    short.maxother = 60
+    return " ".join(short.repr(value).split())
 
 
 def set_to_evaluate(game: nn.Module) -> None:

@@ -4,7 +4,6 @@ A sum over all rows has the shape of a constant too, and may well be 0 at all th
 """
 
 import warnings
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -12,10 +11,8 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.problem.probe import Probe, Rows, in_domain, inputs_of, same_draws
+from lightning_mfg.problem.probe import Probe, Rows, far_trials, in_domain, inputs_of, same_draws
 from lightning_mfg.problem.results import as_returned, title
-
-_DISTANCES = [sign * 8.0**power for power in range(-1, 7) for sign in (1, -1)]
 
 
 def check_constant(probe: Probe, method: str) -> None:
@@ -28,7 +25,7 @@ def check_constant(probe: Probe, method: str) -> None:
         with suppress(Exception):  # The check of the gradients explains it.
             graphs = _constants(probe, method, rows)
         found = [part for part, (_, x) in graphs.items() if _has_path(x, rows)]
-        for other, far in _trials(probe):
+        for other, far in far_trials(probe):
             with suppress(Exception):  # A game may refuse points that training would never give it.
                 there = _constants(other, method, far)
                 found += [part for part, (_, x) in there.items() if not torch.equal(x, constants[part][1])]
@@ -60,12 +57,3 @@ def _has_path(x: Tensor, rows: Rows) -> bool:
         return False
     slopes = torch.autograd.grad(x.sum(), rows, allow_unused=True, retain_graph=True)
     return any(slope is not None for slope in slopes)
-
-
-def _trials(probe: Probe) -> Iterator[tuple[Probe, Rows]]:
-    """Another crowd, and states and controls ever further from the first."""
-    other = Probe(probe.game, probe.size, probe.jitter)
-    yield other, other.others
-    for distance in _DISTANCES:
-        z, u = (x + distance * (x.abs() + probe.size) * torch.rand_like(x) for x in probe.rows[1:])
-        yield probe, Rows(probe.rows.t, z, u)

@@ -1,7 +1,5 @@
 """The check of a game before any training, so that the solver can trust what the game returns."""
 
-import inspect
-import warnings
 from collections.abc import Mapping
 
 import torch
@@ -9,8 +7,8 @@ from torch import Tensor
 
 from lightning_mfg.problem.constant_contract import check_constant
 from lightning_mfg.problem.domain_contract import check_domain, check_no_end, check_starts_inside
+from lightning_mfg.problem.dropped import require_whole
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.problem.game import Game, arguments_of, options_of
 from lightning_mfg.problem.gradients import check_slopes
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.precision import without_tf32
@@ -36,6 +34,7 @@ def check_game(game: PlacedGame) -> None:
 
     Slopes in z that autograd misses, and that differences can supply, go into `game.unseen`.
     """
+    require_whole(game.original)
     if game.device.type == "meta":
         return  # It holds no values to check.
     with same_draws(game), torch.inference_mode(False), torch.enable_grad():
@@ -43,7 +42,6 @@ def check_game(game: PlacedGame) -> None:
         _check_starts(game)
         check_starts_inside(game)
         check_no_end(game)
-        _warn_of_unused_common_noise(game.original)
         probe = _finite_probe(game)
         for method in methods_of(game.original):
             check_constant(probe, method)
@@ -82,27 +80,6 @@ def _check_starts(game: PlacedGame) -> None:
         raise InputError(
             f"{name} returned the same states in every call, expected fresh draws. Use torch's global "
             "generator and do not seed it; from data, take data[torch.randint(len(data), (n,))]."
-        )
-
-
-def _warn_of_unused_common_noise(game: Game) -> None:
-    """No error, since a game may have such a method for its own ends.
-
-    Nothing is said where its code calls the method, or names `common_noise_dim` and so has chosen 0.
-    """
-    method, classes = type(game).common_diffusion, type(game).__mro__
-    if options_of(game).common_noise_dim or method is Game.common_diffusion or not inspect.isfunction(method):
-        return
-    classes = classes[: 1 + ["common_diffusion" in vars(kind) for kind in classes].index(True)]
-    codes = [x.__code__ for kind in classes for x in vars(kind).values() if inspect.isfunction(x)]
-    chosen = any("common_noise_dim" in str((code.co_varnames, code.co_consts)) for code in codes)
-    called = any("common_diffusion" in code.co_names for code in codes)
-    if not (chosen or called or "common_noise_dim" in arguments_of(game)):
-        warnings.warn(
-            f"{type(game).__name__}.common_diffusion is never called, since common_noise_dim is 0: the game "
-            "is solved with no common noise. Pass common_noise_dim=1, or the number of Brownian motions that "
-            "all share, to super().__init__.",
-            stacklevel=2,
         )
 
 
@@ -207,7 +184,8 @@ def _check_control(probe: Probe) -> None:
         )
     # A control may saturate or have a dead zone, so other sizes are tried before it is called lost.
     if game.options.discrete:  # A control may act in one sector alone.
-        rows = Probe(game, probe.size, probe.jitter, _ROWS_PER_SECTOR * game.space.sectors + 1).rows
+        probe = Probe(game, probe.size, probe.jitter, _ROWS_PER_SECTOR * game.space.sectors + 1)
+        rows = probe.rows
     used = [method for method, slope in slopes.items() if slope is not None]
     reached = torch.zeros(game.control_dim, dtype=torch.bool, device=game.device)
     stepped = "drift" in used

@@ -2,7 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from itertools import accumulate
 from numbers import Real
+from operator import mul
 from typing import Any
 
 from lightning_mfg.problem.errors import InputError, require_count, require_number
@@ -113,7 +115,8 @@ def parts_of(domain: Any, dim: int) -> tuple[Part, ...]:
     if not any(given):
         return ()
     parts = tuple(given if listed else given * dim)
-    if math.prod(part.k for part in parts if isinstance(part, Discrete)) > MOST_SECTORS:
+    sectors = accumulate((part.k for part in parts if isinstance(part, Discrete)), mul)
+    if any(count > MOST_SECTORS for count in sectors):  # The whole product may have a million digits.
         raise InputError(
             f"domain has more than {MOST_SECTORS:,} combinations of discrete values, which is not supported: "
             "use fewer values, or an Interval for a component that has many."

@@ -1,6 +1,8 @@
 """The part of a game's contract that concerns its domain, its jumps, and a horizon that it does not have."""
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -9,7 +11,7 @@ from torch import Tensor
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game
 from lightning_mfg.problem.placed import PlacedGame
-from lightning_mfg.problem.probe import Probe, Rows
+from lightning_mfg.problem.probe import Probe, Rows, far_trials
 from lightning_mfg.problem.results import call, title
 from lightning_mfg.problem.space import Walls
 
@@ -36,10 +38,14 @@ def check_no_end(game: PlacedGame) -> None:
         return
     probe = Probe(game, 1e-3, jitter=True)
     try:
-        cost = probe.output("terminal_cost", probe.rows)
+        paid = bool(probe.output("terminal_cost", probe.rows).any())
     except Exception:
-        cost = None
-    if cost is None or cost.any():
+        paid = True
+    with warnings.catch_warnings(action="ignore"):
+        for other, far in far_trials(probe):  # A penalty may well be 0 wherever agents start.
+            with suppress(Exception):
+                paid = paid or bool(other.output("terminal_cost", far).nan_to_num(0).any())
+    if paid:
         raise InputError(
             f"{title(game, 'terminal_cost')} is defined, but horizon is math.inf, so there is no end at "
             "which to pay it: delete the method, or give a finite horizon."

@@ -12,7 +12,8 @@ from lightning_mfg.problem.probe import Probe, methods_of
 
 # Up to this many e-folds, costs in money of time 0 stay within what one scale and its envelope can hold.
 _MOST_FOLDS = 12.0
-_MOST_TRIED = 10**5  # Dimensions. A game with more may not fit in memory, which is for others to report.
+# Dimensions, and numbers in a row's result. A game with more may not fit in memory, which others report.
+_MOST_TRIED, _MOST_NUMBERS = 10**5, 10**7
 
 
 def extensions(game: Game) -> list[str]:
@@ -30,7 +31,10 @@ def extensions(game: Game) -> list[str]:
 
 def details_asked(game: Game) -> list[str]:
     """Which of "population.density" and "population.quantile" the game calls."""
-    if max(game.state_dim, game.control_dim, game.noise_dim) > _MOST_TRIED:
+    options, d = options_of(game), game.state_dim
+    noises = options.noise_dim, options.common_noise_dim
+    columns = max(1, options.jump_count, *(count for count in noises if count != d))
+    if max(d, options.control_dim, columns) > _MOST_TRIED or d * columns > _MOST_NUMBERS:
         return []
     asked: set[str] = set()
     with torch.random.fork_rng([]), torch.no_grad(), warnings.catch_warnings(action="ignore"):

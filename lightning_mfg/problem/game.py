@@ -2,31 +2,30 @@
 
 import copy
 import inspect
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from contextlib import suppress
 from functools import wraps
 from typing import TYPE_CHECKING, Any, Protocol, Self, SupportsIndex, TypeAlias, TypeVar, cast
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
-from lightning_mfg.problem.attributes import fields_of, from_factory, mend_super, restored, slots_of
+from lightning_mfg.problem.attributes import (
+    brief,
+    fields_of,
+    free_names,
+    from_factory,
+    held,
+    mend_super,
+    restored,
+    slots_of,
+)
 from lightning_mfg.problem.domain import Part
-from lightning_mfg.problem.errors import InputError, require_count, require_number
-from lightning_mfg.problem.options import Options, checked_options
+from lightning_mfg.problem.errors import InputError
+from lightning_mfg.problem.options import ATTRIBUTES, KEYWORDS, Options, checked_options
 from lightning_mfg.problem.population import Population
 
-# What `Game.__init__` sets, with the defaults of its arguments.
-ATTRIBUTES = {
-    "state_dim": None,
-    "control_dim": None,
-    "noise_dim": None,
-    "horizon": 1.0,
-    "control_bounds": None,
-}
 Result: TypeAlias = Tensor | float | np.ndarray | Sequence[Any]  # With rows, only a tensor.
 _Init = TypeVar("_Init", bound=Callable[..., None])
 
@@ -77,6 +76,10 @@ class Game(ABC):
     A result that is the same in every row may be returned as a constant, without the axis of the rows: a
     number, a tensor, a numpy array or a list of numbers. Each method gives the shapes.
 
+    Each argument below can be read back, as in `game.discount`. The solver goes by this call alone, and
+    refuses a game with a part that it would not see: an attribute that disagrees with the argument of its
+    name, a method that no argument asks for, or a method whose name is misspelt.
+
     A game may be a dataclass, frozen or not, which calls `super().__init__` in its `__post_init__`. It may
     also inherit from `torch.nn.Module`, and then its parameters are constants, which are not trained. The
     solver works on a copy, whose tensors and modules are moved to the run's device and precision.
@@ -92,10 +95,11 @@ class Game(ABC):
             horizon, no discount and no exit, the agent minimises the long-run average cost.
         domain: Where the state can be: None for the whole line, an `Interval`, a `Circle` or a `Discrete`.
             Give one for all components, or a list with one for each.
-        jump_count: The number k of kinds of jump. Above 0, the solver calls `jumps`.
+        jump_count: The number k of kinds of jump. Above 0, the solver calls `jumps`. A game with that method
+            must give the number, and 0 switches its jumps off.
         common_noise_dim: The number q₀ of Brownian motions that all agents share. Above 0, the solver calls
             `common_diffusion`, and `population` is the crowd of the row's own scenario, that is, of its
-            path of the common noise.
+            path of the common noise. A game with that method must give the number, and 0 switches it off.
         state_names: A name for each component of the state, no two alike, for figures, tables and messages.
             The default is z₁, z₂, and so on. Names do not change the solution.
         control_names: The same for the control. The default is u₁, u₂, and so on.
@@ -106,12 +110,21 @@ class Game(ABC):
     noise_dim: int
     horizon: float
     control_bounds: tuple[Tensor, Tensor] | None
+    discount: float
+    domain: Part | Sequence[Part]
+    jump_count: int
+    common_noise_dim: int
+    state_names: Sequence[str] | None
+    control_names: Sequence[str] | None
     _arguments: dict[str, Any]
-    __options = Options()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         mend_super(cls)
+        if issubclass(cls, nn.Module):
+            free_names(cls, KEYWORDS)
+            if cls.__getattr__ is nn.Module.__getattr__:
+                cls.__getattr__ = vars(Game)["__getattr__"]  # type: ignore[method-assign]
         if issubclass(cls, nn.Module) and cls.__mro__[cls.__mro__.index(nn.Module) + 1] is Game:
             cls.call_super_init = True  # With that base first, `super().__init__` must still get here.
 
@@ -133,23 +146,20 @@ class Game(ABC):
         *,
         discount: float = 0.0,
         domain: Part | Sequence[Part] = None,
-        jump_count: int = 0,
-        common_noise_dim: int = 0,
+        jump_count: int | None = None,
+        common_noise_dim: int | None = None,
         state_names: Sequence[str] | None = None,
         control_names: Sequence[str] | None = None,
     ) -> None:
-        d = require_count("state_dim", state_dim)
-        m = d if control_dim is None else require_count("control_dim", control_dim)
-        q = d if noise_dim is None else require_count("noise_dim", noise_dim, 0)
-        endless = isinstance(horizon, float) and horizon == math.inf
-        horizon = math.inf if endless else require_number("horizon", horizon, above=0)
-        values = d, m, q, horizon, None if control_bounds is None else _box(control_bounds, m)
-        _take_in_fields(self, (state_dim, control_dim, noise_dim, horizon, control_bounds), values)
-        for name, value in zip(ATTRIBUTES, values, strict=True):
-            object.__setattr__(self, name, value)  # The game may be a frozen dataclass.
-        vars(self)["_Game__options"] = checked_options(
-            (d, m), horizon, discount, domain, (jump_count, common_noise_dim), state_names, control_names
-        )
+        arguments = state_dim, control_dim, noise_dim, horizon, control_bounds
+        keywords = discount, domain, jump_count, common_noise_dim, state_names, control_names
+        options = checked_options(dict(zip(ATTRIBUTES + KEYWORDS, arguments + keywords, strict=True)))
+        _note_factories(self)
+        for name in ATTRIBUTES:
+            _set_attribute(self, name, options)
+        names = (list(listed) or None for listed in (options.state_names, options.control_names))
+        shown = options.discount, copy.copy(domain), options.jump_count, options.common_noise_dim, *names
+        vars(self).update(_Game__options=options, _Game__keywords=dict(zip(KEYWORDS, shown, strict=True)))
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         # A frozen dataclass with slots would keep its fields alone.
@@ -160,10 +170,14 @@ class Game(ABC):
     if not TYPE_CHECKING:  # A type checker would take any attribute to exist.
 
         def __getattr__(self, name: str) -> Any:
-            if name in ATTRIBUTES:
-                raise not_initialised(self)
+            # As attributes, the keywords would overwrite the game's own, and hide that those disagree.
             if isinstance(self, nn.Module):
-                return nn.Module.__getattr__(self, name)
+                with suppress(AttributeError):
+                    return nn.Module.__getattr__(self, name)
+            if name in (keywords := vars(self).get("_Game__keywords", ())):
+                return keywords[name]
+            if name in ATTRIBUTES and "_Game__options" not in vars(self):
+                raise not_initialised(self)
             return object.__getattribute__(self, name)
 
     @abstractmethod
@@ -242,12 +256,9 @@ class Game(ABC):
 
 
 def options_of(game: Game) -> Options:
-    options: Options = game._Game__options  # type: ignore[attr-defined]
-    d, m = game.state_dim, game.control_dim
-    if (options.state_dim, options.control_dim) == (d, m):
-        return options
-    # The game has set its sizes by hand, perhaps over those of a base class whose names no longer fit.
-    return replace(options, state_dim=d, control_dim=m, state_names=(), control_names=())
+    if "_Game__options" not in vars(game):
+        raise not_initialised(game)
+    return vars(game)["_Game__options"]
 
 
 def not_initialised(game: Game) -> InputError:
@@ -272,30 +283,40 @@ def arguments_of(game: Game) -> dict[str, Any]:
     return {name: value for name, value in game._arguments.items() if not from_factory(value)}
 
 
-def _take_in_fields(game: Game, given: tuple[Any, ...], values: tuple[Any, ...]) -> None:
-    """Note what a dataclass's factories gave, and refuse to overwrite a field that was not handed on.
+def disagreement(game: Game, name: str, value: Any, options: Options) -> InputError:
+    """`value` is the game's attribute, and `options` are those of its call of `Game.__init__`."""
+    own = (list(options.parts) or None) if name == "domain" else getattr(options, name)
+    return InputError(
+        f"{type(game).__name__} has {name} = {brief(value)}, but the solver goes by super().__init__, where "
+        f"it is {brief(None if own == () else own)}: pass it {name}=self.{name}, and do not change it later. "
+        "If the attribute means something else, rename it."
+    )
 
-    `given` are the arguments of `Game.__init__` for `ATTRIBUTES`, and `values` are what it makes of them.
-    """
-    fields = {name: getattr(game, name) for name in fields_of(game) if _is_set(game, name)}
-    for name in fields:
+
+def _note_factories(game: Game) -> None:
+    """What a dataclass's factories gave are arguments too."""
+    for name in fields_of(game):
         if from_factory(game._arguments.get(name)):
-            game._arguments[name] = copy.copy(fields[name])
-    for (name, default), argument, value in zip(ATTRIBUTES.items(), given, values, strict=True):
-        field = fields.get(name)
-        left_out = argument is None or (default is not None and argument == default)
-        if left_out and field is not None and (value is None or field != value):
-            raise InputError(
-                f"{type(game).__name__} has the field {name} = {field!r:.80}, which super().__init__ would "
-                f"overwrite with its default: pass it {name}=self.{name}."
-            )
+            game._arguments[name] = copy.copy(getattr(game, name))
 
 
-def _is_set(game: Game, name: str) -> bool:
-    try:
-        return hasattr(game, name)
-    except InputError:
-        return False
+def _set_attribute(game: Game, name: str, options: Options) -> None:
+    """Refuse to overwrite a field, or an attribute of the game or its class, that was not handed on."""
+    own, earlier = getattr(options, name), vars(game).get("_Game__options")
+    if isinstance(rule := getattr(type(game), name, None), property) and not rule.fset:
+        return  # It may need attributes that are yet to be set, so it is checked before a run.
+    value = held(game, name)
+    set_by_us = earlier is not None and earlier.agree(name, value)
+    is_a_default = value is rule and _was_passed(game, name)
+    if not (value is None or set_by_us or is_a_default or options.agree(name, value)):
+        raise disagreement(game, name, value, options)
+    object.__setattr__(game, name, copy.deepcopy(own))  # The game may be a frozen dataclass.
+
+
+def _was_passed(game: Game, name: str) -> bool:
+    """Whether the game's own constructor got another value than its default."""
+    parameter = inspect.signature(type(game).__init__).parameters.get(name)
+    return name in game._arguments and (parameter is None or game._arguments[name] is not parameter.default)
 
 
 def _named_arguments(cls: type[Game], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -313,16 +334,3 @@ def _named_arguments(cls: type[Game], args: tuple[Any, ...], kwargs: dict[str, A
         elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
             named[name] = value
     return named
-
-
-def _box(bounds: tuple[Any, Any], dim: int) -> tuple[Tensor, Tensor]:
-    try:
-        low, high = (torch.as_tensor(side, dtype=torch.float64).expand(dim).clone() for side in bounds)
-    except (TypeError, ValueError, RuntimeError):
-        raise InputError(
-            f"control_bounds is {bounds!r}: give (low, high), each a number or {dim} numbers, one per "
-            "component of the control. Use math.inf for a side with no bound."
-        ) from None
-    if not (low < high).all():
-        raise InputError(f"control_bounds is {bounds!r}: low must be below high in every component.")
-    return low, high

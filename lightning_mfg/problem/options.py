@@ -1,24 +1,35 @@
-"""What a game asks for in its call of `Game.__init__`, besides its sizes."""
+"""What a game asks for in its call of `Game.__init__`."""
 
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from lightning_mfg.problem.domain import Discrete, Interval, Part, parts_of
 from lightning_mfg.problem.errors import InputError, require_count, require_number
 
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
 SHOWN = 4  # Components of a state or a control in a message.
+MOST_COMPONENTS = 10**7
+# The arguments of `Game.__init__`: those that it sets as attributes, and those that go by keyword.
+ATTRIBUTES = ("state_dim", "control_dim", "noise_dim", "horizon", "control_bounds")
+KEYWORDS = ("discount", "domain", "jump_count", "common_noise_dim", "state_names", "control_names")
 
 
 @dataclass(frozen=True)
 class Options:
-    """They are kept apart from the game's attributes, which may have the same names for other ends."""
+    """The arguments of `Game.__init__`, checked and in one form.
+
+    Attributes:
+        switched_off: The counts that were given as 0, and not just left out.
+    """
 
     discount: float = 0.0
-    stationary: bool = False
     parts: tuple[Part, ...] = ()
     jump_count: int = 0
     state_names: tuple[str, ...] = ()
@@ -26,6 +37,29 @@ class Options:
     common_noise_dim: int = 0
     state_dim: int = 1
     control_dim: int = 1
+    noise_dim: int = 1
+    horizon: float = 1.0
+    control_bounds: tuple[Tensor, Tensor] | None = field(default=None, compare=False)
+    switched_off: tuple[str, ...] = ()
+
+    def agree(self, name: str, value: Any) -> bool:
+        """Whether a game's attribute says the same as the argument of that name."""
+        try:
+            if name == "domain":
+                return parts_of(value, self.state_dim) == self.parts
+            own = getattr(self, name)
+            if name.endswith("_names"):
+                return not own if value is None else _names(name, value, len(own)) == own
+            if name == "control_bounds":
+                free, m = (-math.inf, math.inf), self.control_dim
+                return all(map(torch.equal, _box(free if value is None else value, m), _box(own or free, m)))
+        except InputError:
+            return False
+        if name in ATTRIBUTES:  # The solver computes with these.
+            return isinstance(value, Real if name == "horizon" else Integral) and float(value) == own
+        if isinstance(value, Tensor) and value.numel() == 1:
+            return bool(value.detach() == own)  # In the tensor's precision.
+        return not own if value is None else isinstance(value, Real) and float(value) == own
 
     def state_label(self, index: int) -> str:
         """The game's name for a component of the state; or z₁, z₂, …, or z where it is the only one."""
@@ -56,6 +90,10 @@ class Options:
         return f" ({names[index]})" if (names := self._names(key)) else ""
 
     @property
+    def stationary(self) -> bool:
+        return self.horizon == math.inf
+
+    @property
     def absorbs(self) -> bool:
         """Whether an agent can leave."""
         return any(
@@ -80,23 +118,48 @@ class Options:
         return {name: fact for name, fact in facts.items() if fact}
 
 
-def checked_options(
-    sizes: tuple[int, int], horizon: float, discount: Any, domain: Any, counts: tuple[Any, Any], *names: Any
-) -> Options:
-    """`sizes` and `names` are those of the state, and then of the control.
+def checked_options(given: dict[str, Any]) -> Options:
+    """From all the arguments of `Game.__init__`, by name."""
 
-    `counts` are those of the jumps and of the common noises.
-    """
+    def count(name: str, default: int, least: int) -> int:
+        return default if given[name] is None else _size(name, given[name], least)
+
+    d = _size("state_dim", given["state_dim"], 1)
+    m, horizon, bounds = count("control_dim", d, 1), given["horizon"], given["control_bounds"]
+    endless = isinstance(horizon, float) and horizon == math.inf
     return Options(
-        require_number("discount", discount, least=0),
-        horizon == math.inf,
-        parts_of(domain, sizes[0]),
-        require_count("jump_count", counts[0], 0),
-        _names("state_names", names[0], sizes[0]),
-        _names("control_names", names[1], sizes[1]),
-        require_count("common_noise_dim", counts[1], 0),
-        *sizes,
+        state_dim=d,
+        control_dim=m,
+        noise_dim=count("noise_dim", d, 0),
+        horizon=math.inf if endless else require_number("horizon", horizon, above=0),
+        control_bounds=None if bounds is None else _box(bounds, m),
+        discount=require_number("discount", given["discount"], least=0),
+        parts=parts_of(given["domain"], d),
+        jump_count=count("jump_count", 0, 0),
+        common_noise_dim=count("common_noise_dim", 0, 0),
+        state_names=_names("state_names", given["state_names"], d),
+        control_names=_names("control_names", given["control_names"], m),
+        switched_off=tuple(name for name in ("jump_count", "common_noise_dim") if given[name] == 0),
     )
+
+
+def _size(name: str, value: Any, least: int) -> int:
+    if (size := require_count(name, value, least)) > MOST_COMPONENTS:
+        raise InputError(f"{name} is {size:,}, and at most {MOST_COMPONENTS:,} are supported: lower it.")
+    return size
+
+
+def _box(bounds: tuple[Any, Any], dim: int) -> tuple[Tensor, Tensor]:
+    try:
+        low, high = (torch.as_tensor(side, dtype=torch.float64).expand(dim).clone() for side in bounds)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(
+            f"control_bounds is {bounds!r}: give (low, high), each a number or {dim} numbers, one per "
+            "component of the control. Use math.inf for a side with no bound."
+        ) from None
+    if not (low < high).all():
+        raise InputError(f"control_bounds is {bounds!r}: low must be below high in every component.")
+    return low, high
 
 
 def _symbol(letter: str, index: int, count: int) -> str:

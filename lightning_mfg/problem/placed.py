@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -17,7 +17,7 @@ from lightning_mfg.problem.constants import Constants
 from lightning_mfg.problem.differences import Unseen, with_differences
 from lightning_mfg.problem.errors import InputError, raised_in
 from lightning_mfg.problem.game import Game, options_of, span_of
-from lightning_mfg.problem.placing import Placing, without_placing
+from lightning_mfg.problem.placing import Casting, Placing, without_placing
 from lightning_mfg.problem.population import Crowd, Population
 from lightning_mfg.problem.precision import full_precision
 from lightning_mfg.problem.space import Space
@@ -31,8 +31,8 @@ class PlacedGame:
     """The solver's one door to a game. `t` is (n, 1), or (1, 1) where all rows share a time.
 
     `original` is the game as it was given, and is never changed. `user_game` is a copy with its tensors and
-    modules placed: call its methods inside `context()`. `running_cost` and `terminal_cost` are discounted to
-    time 0; the other costs are in money of their own time.
+    modules placed: `apply` its methods inside `context()`. `running_cost` and `terminal_cost` are discounted
+    to time 0; the other costs are in money of their own time.
 
     Attributes:
         unseen: By method, the components of z whose slopes come from differences. The contract check sets it.
@@ -47,9 +47,10 @@ class PlacedGame:
         self.state_dim, self.control_dim, self.horizon = game.state_dim, game.control_dim, span_of(game)
         self.options = options_of(game)
         self.noise_dim = max(game.noise_dim, 1)
-        self.control_bounds: tuple[Tensor, Tensor] | None = self._place(game.control_bounds)
+        self.control_bounds: tuple[Tensor, Tensor] | None = self._place(self.options.control_bounds)
         self.user_game = self._placed_copy(game)
         self._constants, self._placing = Constants(game, self.device, dtype), Placing(self.device, dtype)
+        self._casting = Casting(self.device, dtype)
         self._end = self.time(self.horizon)
         self.unseen: dict[str, Unseen] = {}
         self.watch: Watch | None = None
@@ -75,12 +76,12 @@ class PlacedGame:
 
     def sample_initial(self, n: int) -> Tensor:
         with self._named("sample_initial", {"n": n}), self.context():
-            z = self.user_game.sample_initial(n).detach().to(self.device, self.dtype).contiguous()
+            z = self.apply(self.user_game.sample_initial, n).detach().to(self.device, self.dtype).contiguous()
         return self._watched("sample_initial", self.space.nearest(z) if self.options.parts else z, {})
 
     def initial_guess(self, t: Tensor) -> Tensor | None:
         with self._named("initial_guess", {"t": t}), self.context():
-            guess = self.user_game.initial_guess(t)
+            guess = self.apply(self.user_game.initial_guess, t)
         if guess is None:
             return None
         return self._watched("initial_guess", guess.detach().to(self.device, self.dtype), {"t": t})
@@ -134,7 +135,8 @@ class PlacedGame:
         """The diagonal of σσᵀ, shaped like the states z."""
         if not isinstance(sigma, Tensor):
             return self._flowing(torch.full_like(z, sigma**2))
-        return self._flowing((sigma.square().sum(2) if sigma.ndim == 3 else sigma.square()).expand_as(z))
+        squares = _distinct(sigma).square().sum(2) if sigma.ndim == 3 else sigma.square()
+        return self._flowing(squares.expand_as(z))
 
     def effects(self, sigma: Tensor | float, z: Tensor) -> Tensor:
         """Not zero where a Brownian motion moves a row, (n, q)."""
@@ -142,7 +144,7 @@ class PlacedGame:
 
     def _effects(self, sigma: Tensor | float, z: Tensor, count: int) -> Tensor:
         if isinstance(sigma, Tensor) and sigma.ndim == 3:
-            found = (sigma * self.space.flows[:, None]).abs().sum(1)
+            found = (_distinct(sigma) * self.space.flows[:, None]).abs().sum(1).expand(len(sigma), -1)
         else:
             found = self.variances(sigma, z)
             found = found if count == self.state_dim else found.sum(1, keepdim=True)
@@ -167,7 +169,7 @@ class PlacedGame:
             return (sigma * noise).expand(*noise.shape[:-1], self.state_dim)
         noise = noise[..., : sigma.shape[-1]]
         with full_precision(self.device):
-            if sigma.stride(0) == 0 and not sigma.requires_grad:  # One matrix, expanded over the rows.
+            if _distinct(sigma) is not sigma:
                 return noise @ sigma[0].T
             return torch.einsum("ndq,...nq->...nd", sigma, noise)
 
@@ -181,8 +183,15 @@ class PlacedGame:
 
     def context(self) -> AbstractContextManager[Any]:
         """Run the user's code in here: what it makes or reads lands on this device, in this precision."""
-        usual = self.device.type == "cpu" and self.dtype == torch.get_default_dtype() == torch.float32
-        return full_precision(self.device) if usual else self._other_defaults()
+        return full_precision(self.device) if self._has_torchs_defaults else self._other_defaults()
+
+    def apply(self, method: Callable[..., Any], *given: Any) -> Any:
+        """Call one of the user's methods, inside `context()`."""
+        return self._casting.apply(method, given) if self._has_torchs_defaults else method(*given)
+
+    @property
+    def _has_torchs_defaults(self) -> bool:
+        return self.device.type == "cpu" and self.dtype == torch.get_default_dtype() == torch.float32
 
     @contextmanager
     def _other_defaults(self) -> Iterator[None]:
@@ -214,21 +223,23 @@ class PlacedGame:
 
     def with_rows(self, method: str, result: Any, given: Sequence[Any]) -> Any:
         """What a method returned for these arguments, with a constant repeated for each row."""
+        applied = partial(self.apply, getattr(self.user_game, method))
         with self.context():
-            return self._constants.with_rows(method, result, getattr(self.user_game, method), given)
+            return self._constants.with_rows(method, result, applied, given)
 
     def _result(self, method: str, *given: Any) -> Any:
         function = getattr(self.user_game, method)
+        applied = partial(self.apply, function)
         if self.fusion is None:
-            return self._constants.with_rows(method, function(*given), function, given)
+            return self._constants.with_rows(method, applied(*given), applied, given)
 
         def uncompiled(*arguments: Any) -> Any:
-            with self._placing if mode else nullcontext():
-                return function(*arguments)
+            with mode or nullcontext():
+                return applied(*arguments)
 
         with without_placing() as mode:  # A method that needs the mode does not compile.
             result = self.fusion(function, uncompiled)(*given)
-        return self._constants.with_rows(method, result, function, given)
+        return self._constants.with_rows(method, result, applied, given)
 
     def _for_each_row(self, t: Tensor, z: Tensor) -> Tensor:
         return z.new_zeros(len(z), 1) if self.options.stationary else t.expand(len(z), 1).contiguous()
@@ -276,3 +287,8 @@ class PlacedGame:
             placed = [self._place(item) for item in value]
             return value if all(a is b for a, b in zip(placed, value, strict=True)) else type(value)(placed)
         return value
+
+
+def _distinct(sigma: Tensor) -> Tensor:
+    """Of one matrix that is expanded over the rows, a single row."""
+    return sigma[:1] if sigma.stride(0) == 0 and not sigma.requires_grad else sigma

@@ -1,11 +1,12 @@
-"""The torch mode in which a game's own code runs on a GPU or in double precision.
+"""The torch modes in which a game's own code runs.
 
-It brings along the tensors that are not attributes of the game: globals, closures, members of members, and
-those that a method makes from Python numbers. Each goes to a GPU once, since a copy from the CPU makes the
-host wait, and cannot be replayed.
+On a GPU or in double precision that is `Placing`. It brings along the tensors that are not attributes of the
+game: globals, closures, members of members, and those that a method makes from Python numbers. Each goes to a
+GPU once, since a copy from the CPU makes the host wait, and cannot be replayed.
 """
 
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
@@ -14,12 +15,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import _disable_current_modes
+from torch.utils._pytree import tree_map_only
 from torch.utils.weak import WeakTensorKeyDictionary
 
 F = TypeVar("F", bound=Callable[..., Any])
 _GIVES_ROWS = {"clone", "repeat", "tile", "expand", "broadcast_to"}
 _FROM_NUMBERS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _MOVES = {"to", "cuda", "type_as"}
+_OF_PRECISION = re.compile("double|half|dtype", re.IGNORECASE)  # In the message of an error.
 _KEPT, _MOST_BYTES = 256, 2**16  # Tensors that are known by their numbers.
 
 
@@ -30,7 +33,7 @@ class Placing(TorchFunctionMode):
         self._moved = WeakTensorKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Placing, (self.device, self.dtype)
+        return type(self), (self.device, self.dtype)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
@@ -41,15 +44,11 @@ class Placing(TorchFunctionMode):
                 return func(self._once(args[0], args[0].dtype).clone(), *args[1:], **kwargs)
             if name in ("__getitem__", "__setitem__") and args[0].device.type == self.device.type:
                 args = (args[0], self._index(args[1]), *args[2:])
-        operands = [*args, *kwargs.values()]
-        flat = [item for x in operands for item in (x if type(x) in (list, tuple) else (x,))]
-        tensors = [x for x in flat if isinstance(x, Tensor)]
         # An operation on misplaced tensors alone is left alone, since its result may be read on the host.
         # One that gives rows to write into, or a view that a later move would fill out, is not.
-        mixed = len({(x.device.type, self._is_misplaced(x)) for x in tensors}) > 1
+        mixed = len({(x.device.type, self._is_misplaced(x)) for x in _tensors(args, kwargs)}) > 1
         if mixed or name in _GIVES_ROWS or name.startswith("new_") or name.endswith("_like"):
-            writes = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-            args = [x if writes and i == 0 else self._fetch(x) for i, x in enumerate(args)]
+            args = [x if _writes(name) and i == 0 else self._fetch(x) for i, x in enumerate(args)]
             kwargs = {key: self._fetch(x) for key, x in kwargs.items()}
         return func(*args, **kwargs)
 
@@ -100,6 +99,68 @@ class Placing(TorchFunctionMode):
         if type(index) is list and index and all(type(x) is int for x in index):
             return constant_on(torch.tensor(index, device="cpu"), self.device, torch.long)
         return index
+
+
+class Casting(Placing):
+    """On the CPU in single precision, where only a tensor of another precision can be out of place.
+
+    A mode slows every operation, so only a method that has failed for such a tensor runs in it. There, only
+    the operations that refuse it get it converted: a result is the same before and after the first failure.
+    """
+
+    def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
+        super().__init__(device, dtype)
+        self._methods: set[Any] = set()
+        self._strict: set[Any] = set()  # The operations, each with the types that it refused.
+
+    def apply(self, method: Callable[..., Any], given: Sequence[Any]) -> Any:
+        key = id(getattr(method, "__func__", method))  # A game need not be hashable.
+        if key not in self._methods:
+            draws = torch.get_rng_state()
+            try:
+                return method(*given)
+            except RuntimeError as error:
+                if not _OF_PRECISION.search(str(error)):
+                    raise
+            torch.set_rng_state(draws)
+            self._methods.add(key)
+        with self:
+            return method(*given)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        dtypes = [x.dtype for x in _tensors(args, kwargs) if x.is_floating_point()]
+        if len(set(dtypes)) < 2:
+            return func(*args, **kwargs)
+        if (func, *dtypes) not in self._strict:
+            try:
+                return func(*args, **kwargs)
+            except RuntimeError:
+                self._strict.add((func, *dtypes))
+        written = args[0] if _writes(getattr(func, "__name__", "")) else kwargs.get("out")
+        dtype = written.dtype if isinstance(written, Tensor) and written.is_floating_point() else self.dtype
+
+        def converted(x: Tensor) -> Tensor:
+            return x.to(dtype) if x.is_floating_point() else x
+
+        args, kwargs = tree_map_only(Tensor, converted, (args, kwargs))
+        return func(*args, **kwargs)
+
+
+def in_any_precision(function: Callable[..., Any], *given: Any) -> Any:
+    """Call the user's code that is not placed, such as a reference, whatever precisions it mixes."""
+    return Casting(torch.device("cpu"), torch.float64).apply(function, given)
+
+
+def _tensors(args: Any, kwargs: dict[str, Any]) -> list[Tensor]:
+    operands = [*args, *kwargs.values()]
+    flat = [item for x in operands for item in (x if type(x) in (list, tuple) else (x,))]
+    return [x for x in flat if isinstance(x, Tensor)]
+
+
+def _writes(name: str) -> bool:
+    """Whether the operation changes its first argument."""
+    return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
 
 
 def constant_on(x: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:

@@ -1,5 +1,6 @@
 """A few rows of input for a game, and a small crowd, with which the contract check tries it."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -20,6 +21,7 @@ from lightning_mfg.problem.stand_in import StandIn
 
 METHODS = ("drift", "diffusion", "running_cost", "terminal_cost", "jumps", "exit_cost", "common_diffusion")
 _TIMES = 5
+_DISTANCES = [sign * 8.0**power for power in range(-1, 7) for sign in (1, -1)]
 
 
 def methods_of(game: Game) -> list[str]:
@@ -131,6 +133,15 @@ class Probe(StandIn):
 
     def _time_index(self, t: Tensor) -> Tensor:
         return (t[:, 0] * (_TIMES / self.horizon)).long().clamp(0, _TIMES - 1)
+
+
+def far_trials(probe: Probe) -> Iterator[tuple[Probe, Rows]]:
+    """Another crowd, and states and controls ever further from the first."""
+    other = Probe(probe.game, probe.size, probe.jitter)
+    yield other, other.others
+    for distance in _DISTANCES:
+        z, u = (x + distance * (x.abs() + probe.size) * torch.rand_like(x) for x in probe.rows[1:])
+        yield probe, Rows(probe.rows.t, z, u)
 
 
 def in_domain(game: PlacedGame, method: str, z: Tensor) -> Tensor:

@@ -47,7 +47,7 @@ def as_returned(game: PlacedGame, method: str, arguments: dict[str, Any]) -> Any
     versions = {key: x._version for key, x in given.items() if isinstance(x, Tensor)}
     try:
         with game.context():
-            result = function(*given.values())
+            result = game.apply(function, *given.values())
     except InputError as error:
         raise InputError(f"{name}: {error}") from error
     except Exception as error:
@@ -192,7 +192,7 @@ def _explain(error: Exception, name: str, function: Any, given: dict[str, Any]) 
         raise InputError(
             f"{name} passed its input to numpy{place}, expected torch throughout: no gradient passes "
             "through numpy. Use torch's function of the same name. If the input met a numpy array, as in "
-            "z @ self.A, keep that as a tensor: torch.tensor(A, dtype=torch.float32)."
+            "z @ self.A, make that a tensor: torch.tensor(A)."
         ) from error
     if "t" in given and any(words in str(error) for words in _ONE_NUMBER):
         try:  # If one time for all rows mends it, t was the cause.

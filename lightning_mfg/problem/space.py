@@ -1,6 +1,8 @@
 """A game's domain as tensors on a device: how to bring a state into it, and how far its walls are."""
 
 import math
+from itertools import accumulate
+from operator import mul
 from typing import NamedTuple
 
 import torch
@@ -59,10 +61,9 @@ class Space:
         self.flows = self._floats([not isinstance(part, Discrete) for part in self.parts])
         self.walls = self._walls(*WALLS)
         self.reflecting, self.absorbing, self.constraining = map(self._walls, WALLS)
-        strides = [math.prod(self.sizes[i + 1 :]) for i in range(len(self.sizes))]
-        self._strides = self._floats(
-            [dict(zip(self.discrete, strides, strict=True)).get(i, 0) for i in range(dim)]
-        )
+        strides = [self.sectors // count for count in accumulate(self.sizes, mul)]
+        by_component = dict(zip(self.discrete, strides, strict=True))
+        self._strides = self._floats([by_component.get(i, 0) for i in range(dim)])
         digits = list(zip(strides, self.sizes, strict=True))
         self.values = self._floats([[s // step % k for step, k in digits] for s in range(self.sectors)])
 

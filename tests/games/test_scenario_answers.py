@@ -8,7 +8,7 @@ from quadratic_games import Sample
 from scenario_games import GAMES, NO_ANSWER, ON_PATH
 
 import lightning_mfg as mfg
-from lightning_mfg.benchmark.peers.race import scenario
+from benchmarks.peers.race import scenario
 from lightning_mfg.problem.contract import check_game
 from lightning_mfg.problem.placed import PlacedGame
 

@@ -85,35 +85,6 @@ def test_a_hidden_term_in_the_state_is_taken_by_differences():
     assert list(game.unseen) == ["common_diffusion"]
 
 
-class Forgotten(Sketch):
-    def common_diffusion(self, t, z, u, population):
-        raise AssertionError("nothing asks for it")
-
-
-class OwnEnds(Sketch):
-    def common_diffusion(self):
-        return 0.2
-
-    def diffusion(self, t, z, u, population):
-        return math.hypot(0.3, self.common_diffusion())
-
-
-class Chosen(Forgotten):
-    def __init__(self, correlation=0.0):
-        mfg.Game.__init__(self, 1, common_noise_dim=int(correlation != 0))
-
-
-def test_a_method_that_no_option_asks_for_is_pointed_out_but_not_called():
-    with pytest.warns(UserWarning, match="Forgotten.common_diffusion is never called.*common_noise_dim=1"):
-        check_game(PlacedGame(Forgotten()))
-
-
-@pytest.mark.parametrize("kind", [OwnEnds, Chosen, mfg.SystemicRisk, Sketch])
-def test_nothing_is_said_where_no_common_noise_is_meant(kind):
-    with warnings.catch_warnings(action="error"):
-        check_game(PlacedGame(kind()))
-
-
 @pytest.mark.parametrize("noises", [1, 2, 3])
 def test_a_snapshot_notices_an_edit_of_the_common_noise(noises):
     def game(size):

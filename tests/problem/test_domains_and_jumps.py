@@ -4,21 +4,17 @@ import math
 
 import pytest
 import torch
-from bare import trained
 from hypothesis import given
 from hypothesis import strategies as st
 from roaming import BOX, Everything, roam, small
 from sketch import Sketch
 from torch import nn
-from toys import TINY
 
 import lightning_mfg as mfg
-from lightning_mfg.games.description import describe
 from lightning_mfg.method.crowd.resampling import in_order
 from lightning_mfg.method.crowd.weighted import Table, WeightedCrowd, tally
 from lightning_mfg.problem.contract import check_game
 from lightning_mfg.problem.domain import parts_of
-from lightning_mfg.problem.extended import extensions
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.space import Space
 
@@ -160,36 +156,6 @@ def test_a_setting_that_is_not_supported_is_refused_by_name(section, key, value,
         f"{key} is .*not support.* a domain", small, tmp_path, USES["a domain"], **{section: {key: value}}
     )
     assert not list(tmp_path.iterdir())
-
-
-class Released(Sketch):
-    """It uses the new names for its own ends."""
-
-    def __init__(self):
-        self.discount = 0.7
-        super().__init__(2)
-        self.domain, self.state_names, self.jump_count = (0.0, 1.0), 3, 2
-
-    def jumps(self, z):
-        return z.square().sum(-1)
-
-    def exit_cost(self):
-        return self.discount
-
-    def terminal_cost(self, z, population):
-        return self.exit_cost() * self.jumps(z)
-
-
-def test_a_released_game_that_has_the_new_names_keeps_its_meaning():
-    games = Released(), Sketch(2, terminal_cost=lambda z, p: 0.7 * z.square().sum(-1))
-    check_game(PlacedGame(games[0]))
-    assert not extensions(games[0]) and not {"discount", "domain", "jump_count"} & set(describe(games[0]))
-    own, plain = (trained(game, **TINY | {"max_steps": 3}) for game in games)
-    assert all(map(torch.equal, own.networks.parameters(), plain.networks.parameters()))
-    z = own.particles[1]
-    assert torch.equal(z, plain.particles[1])
-    assert torch.equal(mfg.Solution(own).value(0.5, z), mfg.Solution(plain).value(0.5, z))
-    assert games[0].discount == 0.7 and games[0].domain == (0.0, 1.0)
 
 
 SIZES = st.floats(1e-3, 1e3)

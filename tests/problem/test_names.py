@@ -65,12 +65,6 @@ def test_names_change_neither_the_solver_nor_its_numbers_nor_the_record_of_the_g
     assert all(map(torch.equal, one.parameters(), other.parameters()))
 
 
-def test_a_subclass_that_resizes_a_built_in_game_loses_its_names():
-    game = mfg.SystemicRisk()
-    game.state_dim = 2
-    assert options_of(game).state_label(1) == "z₂"
-
-
 def first_alone(t, z, u, population):
     return u[:, :1].expand(-1, 2)
 
