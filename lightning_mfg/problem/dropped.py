@@ -30,7 +30,7 @@ _SWITCHES = {
     "exit_cost": (
         "",
         'no wall absorbs: pass super().__init__ a domain with one, as in mfg.Interval(0, 1, wall="absorb"), '
-        "or delete the method",
+        "or take the method away, as with exit_cost = None",
     ),
 }
 # Where a game lacks one of these, a method with its arguments and one of these words was meant for it.

@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from roaming import BOX, Everything, roam, small
+from roaming import BOX, Everything, Roam, roam, small
 from sketch import Sketch
 from torch import nn
 
@@ -156,6 +156,20 @@ def test_a_setting_that_is_not_supported_is_refused_by_name(section, key, value,
         f"{key} is .*not support.* a domain", small, tmp_path, USES["a domain"], **{section: {key: value}}
     )
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("method", ["diffusion", "common_diffusion"])
+def test_a_control_may_set_the_noise_beside_a_discrete_component(method):
+    class Investors(Roam):
+        def __init__(self):
+            domain = [mfg.Interval(0, math.inf, "constrain"), mfg.Discrete(2)]
+            mfg.Game.__init__(self, 2, domain=domain, common_noise_dim=int(method == "common_diffusion"))
+            vars(self).update({"diffusion": lambda *_: 0} | {method: lambda t, z, u, p: u * z})
+
+        def sample_initial(self, n):
+            return torch.stack([torch.rand(n), torch.rand(n).round()], 1)
+
+    check_game(PlacedGame(Investors()))
 
 
 SIZES = st.floats(1e-3, 1e3)

@@ -101,6 +101,8 @@ class Shaken(Everything):
         options = {"discount": 0.5, "domain": domain, "jump_count": 2, "common_noise_dim": 1}
         mfg.Game.__init__(self, 3, horizon=horizon, **options)
         self.planned = planned
+        if wall != "absorb":
+            self.exit_cost = None
 
     def common_diffusion(self, t, z, u, population):
         return 0.2 + 0.05 * u.tanh() + 0.1 * population.mean[:, :1]
