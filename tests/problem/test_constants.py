@@ -108,6 +108,7 @@ def crowded(t, z, u, population):
     return (u.square() + (z - population.mean).square()).sum(-1)
 
 
+NOT_COMMON = {"common_noise_dim": 0}
 KINDS = {
     "plain": ({}, {}),
     "extended": ({"domain": [EXIT] + [None] * 15}, {"group_size": 16}),
@@ -125,7 +126,7 @@ def test_training_with_as_many_rows_as_components_reads_a_matrix_as_a_matrix(kin
         return matrix
 
     def solved(sigma):
-        game = walk(16, diffusion=sigma, common_diffusion=sigma, running_cost=crowded, **options)
+        game = walk(16, diffusion=sigma, common_diffusion=sigma, running_cost=crowded, **NOT_COMMON | options)
         return trained(game, **TINY | sizes | {"max_steps": 2})
 
     assert_same(solved(noted), solved(repeated(matrix)))
@@ -147,7 +148,7 @@ def test_telling_a_matrix_from_rows_in_any_call_leaves_the_training_as_it_was(ki
         return with_rows(self, *given)
 
     def solved():
-        game = walk(16, diffusion=sigma, common_diffusion=sigma, running_cost=crowded, **options)
+        game = walk(16, diffusion=sigma, common_diffusion=sigma, running_cost=crowded, **NOT_COMMON | options)
         return trained(game, **TINY | sizes | {"max_steps": 2})
 
     usual = solved()

@@ -153,7 +153,7 @@ def test_the_papers_recipe_is_refused_by_name(use, tmp_path):
 )
 def test_a_setting_that_is_not_supported_is_refused_by_name(section, key, value, tmp_path):
     one_line(
-        f"{key} is .*not support.* a domain", small, tmp_path, USES["a domain"], **{section: {key: value}}
+        f"{key}.* is .*not support.* a domain", small, tmp_path, USES["a domain"], **{section: {key: value}}
     )
     assert not list(tmp_path.iterdir())
 

@@ -178,7 +178,7 @@ class Generated(mfg.Game):
         return self.push("drift", u) - 0.5 * self.gap(z) + self.crowd("drift", t, z, population)
 
     def sigma(self, method, t, z, u, population):
-        (form, count), (n, d) = self.design.noises[method], z.shape
+        (form, count), d = self.design.noises[method], self.state_dim
         held = torch.tensor([["constrain" in str(part)] for part in self.design.parts])[:, 0]
         if form == "zero" or (
             form in ("number", "column") and held.any() and method not in self.design.steers
