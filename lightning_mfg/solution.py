@@ -1,6 +1,7 @@
 """What a finished run offers."""
 
 import copy
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterable
@@ -8,7 +9,6 @@ from functools import cached_property, partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,10 +20,12 @@ from lightning_mfg.method.networks.frozen import exact_derivatives, frozen
 from lightning_mfg.method.paths import Paths, recorded, rows_at_once
 from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 from lightning_mfg.method.scenarios.worlds import Agents, Worlds
-from lightning_mfg.problem.arguments import as_crowd, as_starts, as_states, as_times, is_one_time
+from lightning_mfg.method.settings import as_count
+from lightning_mfg.problem.arguments import as_crowd, as_starts, as_states, as_times, is_one_time, shape_of
 from lightning_mfg.problem.derivatives import differentiable, slope_in_state, underlying
 from lightning_mfg.problem.errors import InputError, require_count
 from lightning_mfg.problem.game import Game
+from lightning_mfg.problem.magnitudes import MOST_DIGITS
 from lightning_mfg.problem.packing import Packed, packed, unpacked
 from lightning_mfg.problem.placed import PLACE, PlacedGame
 from lightning_mfg.problem.placing import unplaced
@@ -57,8 +59,8 @@ class Solution:
 
     In the methods, `t` is a number or one time per row, anywhere in [0, T]; with no horizon, any `t` will do.
     `z` is a tensor, an array or a list of shape (n, d). `value`, `value_gradient`, `control` and `mean` can
-    be differentiated in both, by autograd and by `torch.func`. The crowd is that of the agents who have not
-    left.
+    be differentiated in both, by autograd and by `torch.func`. A state with a NaN in it gives NaN. The crowd
+    is that of the agents who have not left.
 
     With common noise the crowd is random. Then `value`, `value_gradient` and `control` need `crowd`, a sample
     (k, d) of it at the time t, unless that is 0 and there is a horizon; and `mean`, `mass` and `density` are
@@ -123,19 +125,20 @@ class Solution:
     def density(self, t: Any, z: Any, components: Components = None) -> Tensor:
         """The crowd's density at each state, shape (n,), as `Population.density`; 0 outside the domain."""
         game = self._equilibrium.game
+        components = getattr(components, "tolist", lambda: components)()
         if isinstance(components, Iterable) and not isinstance(components, str):
             components = list(components)
         width = (
             len(components) if isinstance(components, list) else game.state_dim if components is None else 1
         )
-        states = as_states(z, game.state_dim if np.shape(z)[-1:] == (game.state_dim,) else width)
+        states = as_states(z, game.state_dim if shape_of(z)[-1:] == (game.state_dim,) else width)
         states, listed = placed_for_density(states, components, game.state_dim, game.options)
 
         def density(times: Tensor, states: Tensor) -> Tensor:
             inside = ~game.space.outside(states, _SLACK)[:, list(listed)].any(1)
             return self._crowd.density(game.space.nearest(states), times, listed) * inside
 
-        result = self._in_parts(density, t, self._placed(states))
+        result = self._in_parts(density, t, self._placed_states(states, "z", anywhere=True))
         return result.to(z.device) if isinstance(z, Tensor) else result
 
     @_follows_caller
@@ -172,7 +175,7 @@ class Solution:
             start: Their states at time 0: one for all, shape (d,), or one for each, (n, d). By default they
                 are drawn from the initial law, or from the steady crowd if there is no horizon and no exit.
         """
-        solved, n = self._equilibrium, require_count("n", n)
+        solved, n = self._equilibrium, require_count("n", as_count(n))
         starts = None if start is None else self._starts(start, n)
         if isinstance(solved, Equilibrium):
             return recorded(solved.game, solved.control, solved.crowd, solved.settings.time_steps, n, starts)
@@ -259,8 +262,7 @@ class Solution:
 
     def _starts(self, start: Any, n: int) -> Tensor:
         game = self._equilibrium.game
-        z = self._placed(as_starts(start, game.state_dim, n))
-        _require_inside(game, z, "start")
+        z = self._placed_states(as_starts(start, game.state_dim, n), "start")
         if game.options.common_noise_dim and len(z) == 1:
             warnings.warn(
                 "With common noise the simulated agents are each other's crowd, so this starts the whole "
@@ -291,9 +293,7 @@ class Solution:
                     f"shape (k, {game.state_dim}). simulate(n).z holds one for every time."
                 )
             return solved.ready(solved.society.worlds(game.time(0), self._first_agents))
-        z = self._placed(as_crowd(crowd, game.state_dim)).detach()
-        if game.options.parts and z.is_cpu:
-            _require_inside(game, z, "crowd")
+        z = self._placed_states(as_crowd(crowd, game.state_dim), "crowd").detach()
         return solved.ready(solved.crowd_of_sample(z))
 
     @cached_property
@@ -305,10 +305,15 @@ class Solution:
     def _placed(self, tensor: Tensor) -> Tensor:
         return tensor.to(self._equilibrium.game.device, self._equilibrium.game.dtype)
 
+    def _placed_states(self, z: Tensor, name: str, anywhere: bool = False) -> Tensor:
+        """With `anywhere` they may lie outside the domain."""
+        game = self._equilibrium.game
+        if game.device.type == "cpu":  # On a GPU, looking would wait for the device.
+            _require_usable(game, z, name, anywhere)
+        return self._placed(z)
+
     def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, z: Any) -> Tensor:
-        states, game = self._placed(as_states(z, self.game.state_dim)), self._equilibrium.game
-        if game.options.parts and states.is_cpu:  # On a GPU, looking would wait for the device.
-            _require_inside(game, states)
+        states, game = self._placed_states(as_states(z, self.game.state_dim), "z"), self._equilibrium.game
         result = self._in_parts(
             lambda t, z: function(t, game.space.nearest(z) if game.options.parts else z), t, states
         )
@@ -319,9 +324,13 @@ class Solution:
         size = rows_at_once(self.game.state_dim)
 
         def in_parts(times: Tensor, states: Tensor) -> Tensor:
+            unknown = states.isnan().any(1)
             with exact_derivatives(), without_tf32():
-                parts = zip(times.split(size), states.split(size), strict=True)
-                return torch.cat([function(*part) for part in parts])
+                parts = zip(
+                    times.split(size), states.masked_fill(unknown[:, None], 0).split(size), strict=True
+                )
+                result = torch.cat([function(*part) for part in parts])
+            return result.masked_fill(unknown if result.ndim == 1 else unknown[:, None], math.nan)
 
         return differentiable(in_parts, times, states)
 
@@ -350,11 +359,16 @@ def _require_no_crowd(crowd: Any) -> None:
         )
 
 
-def _require_inside(game: PlacedGame, z: Tensor, name: str = "z") -> None:
-    given, space = underlying(z.detach()), game.space
+def _require_usable(game: PlacedGame, z: Tensor, name: str, anywhere: bool) -> None:
+    given, space, most = underlying(z.detach()).cpu().double(), game.space, 10.0 ** MOST_DIGITS[game.dtype]
     given = given if given.shape[-1] == space.dim else given.movedim(-2, -1)
-    for *row, column in (space.outside(given, _SLACK) & given.isfinite()).nonzero()[:1].tolist():
-        raise InputError(
-            f"{name} has {given[(*row, column)]:g} in {game.options.component(column)}, which is outside the "
-            f"game's domain there, {space.parts[column]}: give states inside it."
-        )
+    wrong = given.abs() > most
+    if game.options.parts and not anywhere:
+        wrong |= space.outside(given.to(game.dtype), _SLACK)
+    for *row, column in wrong.nonzero()[:1].tolist():
+        entry = given[(*row, column)]
+        found = f"{name} has {entry:g} in {game.options.component(column)}"
+        if abs(entry) > most:
+            raise InputError(f"{found}: give finite states, of a size up to {most:g}.")
+        domain = f"the game's domain there, {space.parts[column]}"
+        raise InputError(f"{found}, which is outside {domain}: give states inside it.")

@@ -11,12 +11,12 @@ from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.probe import Probe, Rows, methods_of, same_draws
 
 # Norms and losses square a size and sum it over a batch, so it may have under half of the largest exponent.
-_MOST_DIGITS = {torch.float32: 17, torch.float64: 150}
+MOST_DIGITS = {torch.float32: 17, torch.float64: 150}
 
 
 def out_of_range(what: str, size: float, dtype: torch.dtype) -> str | None:
     """If the game's `what` are of a size that is too large or too small: that, and what to do."""
-    most, double = _MOST_DIGITS[dtype], dtype == torch.float64
+    most, double = MOST_DIGITS[dtype], dtype == torch.float64
     if not 0 < size < math.inf or abs(math.log10(size)) <= most:
         return None
     fix = f"restate the game in units that bring its {what} nearer to 1."

@@ -33,6 +33,7 @@ def picked(game: Game, components: Any) -> Picked:
 
 
 def _index(game: Game, entry: Any) -> int:
+    entry = entry.tolist() if hasattr(entry, "tolist") else entry
     if isinstance(entry, bool) or not hasattr(entry, "__index__"):
         raise InputError(f"components has {entry!r:.60}: give an index or a name, or a list of them.")
     index, dim = operator.index(entry), game.state_dim
