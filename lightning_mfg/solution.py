@@ -9,6 +9,7 @@ from functools import cached_property, partial, wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import psutil
 import torch
 from torch import Tensor
 
@@ -176,6 +177,7 @@ class Solution:
                 are drawn from the initial law, or from the steady crowd if there is no horizon and no exit.
         """
         solved, n = self._equilibrium, require_count("n", as_count(n))
+        _require_room(solved, n)
         starts = None if start is None else self._starts(start, n)
         if isinstance(solved, Equilibrium):
             return recorded(solved.game, solved.control, solved.crowd, solved.settings.time_steps, n, starts)
@@ -356,6 +358,16 @@ def _require_no_crowd(crowd: Any) -> None:
         raise InputError(
             "crowd was given, but this game has no common noise. Its equilibrium has one crowd, and the "
             "solution holds in that alone: leave it out."
+        )
+
+
+def _require_room(solved: Solved, n: int) -> None:
+    game = solved.game
+    size = n * solved.settings.time_steps * (game.state_dim + game.control_dim) * game.dtype.itemsize
+    if size > psutil.virtual_memory().total:
+        raise InputError(
+            f"n is {n:,}, and so many paths take about {size / 1e9:,.0f} GB, more than this machine has: "
+            "simulate fewer at a time."
         )
 
 

@@ -121,6 +121,7 @@ def test_a_nan_spoils_its_own_row_alone(kind, method):
         (lambda s, z: s.value(0, z, [[1e39]]), r"crowd has 1e\+39"),
         (lambda s, z: s.simulate(2, start=[[1e30], [0]]), r"start has 1e\+30"),
         (lambda s, z: s.simulate(2, start=["0.5"]), "start is a list that holds 0.5"),
+        (lambda s, z: s.simulate(10**13), "^n is 10,000,000,000,000.*simulate fewer"),
         (lambda s, z: s.exploitability(seed="a"), "^seed is 'a'"),
         (lambda s, z: s.exploitability(max_steps=0), "^max_steps is 0"),
         (lambda s, z: s.plot("mean", components=[torch.tensor(0.5)]), "components has 0.5"),

@@ -24,6 +24,7 @@ from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Reference
 from lightning_mfg.problem.placed import PlacedGame
+from lightning_mfg.problem.placing import in_any_precision
 
 M = TypeVar("M", bound=Metric)
 _VALUE_POINTS, _PAPER_PATHS, _REPLICATES = 1000, 256, 16
@@ -159,7 +160,7 @@ def _exact(game: PlacedGame, reference: Reference | None, name: str, t: float, *
     """The reference's answer. It is asked on the CPU, where scipy and its author are at home."""
     rows = len(z[0]) if z else 1
     shape = {"value": (rows,), "control": (rows, game.control_dim), "mean": (game.state_dim,)}[name]
-    answer = torch.as_tensor(getattr(reference, name)(t, *(x.cpu() for x in z)))
+    answer = torch.as_tensor(in_any_precision(getattr(reference, name), t, *(x.cpu() for x in z)))
     if answer.numel() != torch.Size(shape).numel():
         raise InputError(
             f"{type(game.original).__name__}.reference().{name} returned shape {tuple(answer.shape)}, "

@@ -15,7 +15,6 @@ from lightning_mfg.evaluation.scenarios.assessment import ScenarioAssessment
 from lightning_mfg.method.course import DEFAULT_TOLERANCE
 from lightning_mfg.method.equilibrium import Solved
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
-from lightning_mfg.method.keywords import as_keywords as as_keywords
 from lightning_mfg.method.ranks import ALONE, Ranks
 from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 

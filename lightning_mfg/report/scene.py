@@ -12,6 +12,7 @@ from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.method.paths import Paths
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Reference, options_of
+from lightning_mfg.problem.placing import in_any_precision
 from lightning_mfg.report.components import Picked
 from lightning_mfg.report.history import Curve, read_history
 from lightning_mfg.report.series import drawable
@@ -81,7 +82,8 @@ class Scene:
         """A solution's or the reference's `value`, `control` or `mean`, with one row for each state."""
         states = [torch.from_numpy(x).to(self._like.dtype) for x in z]
         with torch.no_grad():
-            return drawable(getattr(source, what)(float(t), *states)).reshape(len(z[0]) if z else 1, -1)
+            answer = in_any_precision(getattr(source, what), float(t), *states)
+            return drawable(answer).reshape(len(z[0]) if z else 1, -1)
 
     def drift(self, t: float, z: np.ndarray, u: np.ndarray) -> np.ndarray:
         """The game's, under these controls and in the crowd of that time."""
@@ -96,7 +98,7 @@ class Scene:
     @cached_property
     def landmarks(self) -> list[tuple[str, np.ndarray]]:
         """Names and positions (k, d): k is 1 for a point."""
-        marks = [(str(name), drawable(mark)) for name, mark in self.game.landmarks().items()]
+        marks = [(str(name), drawable(mark)) for name, mark in in_any_precision(self.game.landmarks).items()]
         for name, mark in marks:
             if mark.ndim > 2 or not mark.size or (mark.shape[-1:] != (self.dim,) and self.dim > 1):
                 raise InputError(
