@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 import torch
@@ -7,6 +8,14 @@ from hypothesis import settings
 # Tests run side by side, and so do the processes that they start.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 torch.set_num_threads(1)
+
+if sys.platform == "win32":
+    os.environ.setdefault(
+        "PYTHONUTF8", "1"
+    )  # For the tests' own files and pipes, in the processes that start.
+    # These send signals, kill process groups or limit the sizes of files, none of which Windows can.
+    collect_ignore = [f"runs/test_{name}.py" for name in ("launch", "resuming", "several_ranks", "slurm")]
+    collect_ignore += [f"training/test_{name}.py" for name in ("shards", "stock_ranks")]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")

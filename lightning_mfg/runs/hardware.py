@@ -16,6 +16,7 @@ from lightning_mfg.problem.errors import InputError, require_choice, require_cou
 from lightning_mfg.runs import slurm
 
 _CPU_PARTICLES, _CPU_BATCH = 20_480, 2_048  # A size of the paper's recipe that a CPU can finish.
+_NO_MPS = " Apple's GPU cannot be used: it has no double precision, which the scores need."
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,9 @@ def choose_hardware(
 ) -> Hardware:
     """One GPU if it works and pays, else the CPU, unless `trainer` or a launcher says otherwise."""
     accelerator, strategy = trainer.get("accelerator", "auto"), trainer.get("strategy", "auto")
-    if accelerator == "mps" or (accelerator == "gpu" and torch.backends.mps.is_available()):
+    if accelerator == "mps":
         raise InputError(
-            f"trainer.accelerator is {accelerator!r}, but Apple's GPU has no double precision, which the "
-            f"scores need. To run on the CPU, add: {_flags_for(0, settings)}"
+            f"trainer.accelerator is 'mps'.{_NO_MPS} To run here, add: {_flags_for(0, settings)}"
         )
     require_choice("trainer.accelerator", accelerator, ("auto", "cpu", "gpu", "cuda"))
     if isinstance(strategy, str) and strategy not in ("auto", "ddp"):
@@ -83,7 +83,8 @@ def choose_hardware(
     if on_gpu and max(devices) >= gpus:
         raise InputError(
             f"trainer.devices asks for {max(devices) + 1} GPU{'s' * (max(devices) > 0)}, and this machine "
-            f"has {gpus or 'none'}. To run here, add: {_flags_for(gpus, settings)}"
+            f"has {gpus or 'none'}.{_NO_MPS * torch.backends.mps.is_available()} To run here, add: "
+            f"{_flags_for(gpus, settings)}"
         )
     if nodes > 1 and not launch and "MASTER_ADDR" not in os.environ:
         raise InputError(

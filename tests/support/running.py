@@ -146,8 +146,8 @@ def launched(folder, *words, env=None):
     try:
         yield process
     finally:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
+        with contextlib.suppress(ProcessLookupError, PermissionError):  # The second is macOS's, for a zombie.
+            process.kill() if sys.platform == "win32" else os.killpg(process.pid, signal.SIGKILL)
         process.wait()
         process.stdout.close()
 
