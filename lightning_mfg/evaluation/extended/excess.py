@@ -16,6 +16,7 @@ from lightning_mfg.method.extended.boundary import INSET, wall_slope
 from lightning_mfg.method.extended.generator import Generator
 from lightning_mfg.method.extended.walk import stride
 from lightning_mfg.method.paths import rows_at_once
+from lightning_mfg.method.pieces import in_pieces
 from lightning_mfg.problem.population import Crowd
 
 EDGE = (0.125, 0.25, 0.5)  # The first steps are shorter, and up to a horizon the last ones too.
@@ -77,7 +78,7 @@ class Excess:
     def totals(self, crowd: Crowd, unbiased: bool = False) -> Totals:
         """Along the same paths in any crowd, which is right to first order in its difference from theirs."""
         generator, game, options = self.generator, self.generator.game, self.generator.options
-        at_once = max(1, rows_at_once(game.state_dim) // (2 * len(self.ends)))
+        at_once = max(1, rows_at_once(generator.width) // (2 * len(self.ends)))
         with own_stream(game.device, self.seed):
             parts = [
                 self._spent(self.records[i : i + at_once], crowd, unbiased)
@@ -101,13 +102,19 @@ class Excess:
     def _spent(self, records: list[_Record], crowd: Crowd, unbiased: bool) -> Tensor:
         generator, game = self.generator, self.generator.game
         t, z, weights, pushed = (torch.cat([record[i] for record in records]) for i in (0, 1, 2, 5))  # type: ignore[misc]
-        u = self.motion.control(t, z, crowd)
+
+        def residual(t: Tensor, z: Tensor, noise: Tensor | None = None) -> Tensor:
+            u = self.motion.control(t, z, crowd)
+            if noise is None:
+                return generator.unbiased(crowd, t, z, u)
+            return generator.residuals(crowd, t, z, u, noise.transpose(0, 1), STRETCH).by_noise.mean(0)
+
         if unbiased:
-            residuals = generator.unbiased(crowd, t, z, u)
+            residuals = in_pieces(residual, generator.width, t, z)
         else:
             noise = generator.noise(len(z) // self.copies).unflatten(1, (len(records), 1, -1))
             noise = noise.expand(-1, -1, self.copies, -1, -1).flatten(1, 3)
-            residuals = generator.residuals(crowd, t, z, u, noise, STRETCH).by_noise.mean(0)
+            residuals = in_pieces(residual, generator.width, t, z, noise.transpose(0, 1))
         spent = torch.where(weights > 0, weights * (residuals - generator.level.rate(t)), 0) + pushed
         if records[0].exits is not None:
             exits, weights = (torch.cat([record[i] for record in records]) for i in (3, 4))  # type: ignore[misc]

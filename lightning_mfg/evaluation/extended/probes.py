@@ -13,7 +13,7 @@ from lightning_mfg.evaluation.accuracy.improvement import lowest
 from lightning_mfg.evaluation.accuracy.minimise import minimise
 from lightning_mfg.method.course import FEW_DIMENSIONS
 from lightning_mfg.method.crowd.constraint import allowed
-from lightning_mfg.method.crowd.motion import jumps_of
+from lightning_mfg.method.crowd.motion import Jumps, jumps_of
 from lightning_mfg.method.crowd.resampling import PER_SECTOR, Ladder
 from lightning_mfg.method.crowd.units import Units
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
@@ -28,6 +28,8 @@ _CANDIDATES, _AT_WALLS = 64, 0.25
 # The control switches where it changes by this share of its size, in one of so many parts of the horizon.
 _SWITCH, _MOMENTS = 0.02, 1024
 _WATCHED = 2**21  # The most numbers in the states at which switches are looked for.
+_MOST_WATCHED = 256  # And the most states at one time.
+MOST_KINDS = 16  # Of jump, from whose targets paths are laid.
 
 
 class Probes:
@@ -147,6 +149,8 @@ class Probes:
                 factors += [sign / (2 * reach**2) * ratio] * 2
         if traits.steers_jumps:
             up, down = (jumps_of(game, crowd, t, z, u) for u in pair)
+            if game.options.jump_count > MOST_KINDS:
+                up, down = self._some_kinds(up, down)
             factors[0] = (down.rates - up.rates).sum(1)
             up_rates, down_rates = (x.rates if x.exits is None else x.rates * ~x.exits for x in (up, down))
             sides = [(up.targets, up_rates), (down.targets, -down_rates)]
@@ -159,6 +163,24 @@ class Probes:
         return torch.stack(points), (torch.stack(factors) / self._along(pair[0] - pair[1])).nan_to_num(
             0, 0, 0
         )
+
+    def _some_kinds(self, up: Jumps, down: Jumps) -> tuple[Jumps, Jumps]:
+        """A sample of each row's jumps, in proportion to what the control changes, with rates that make up.
+
+        Each path takes a residual at every kind's target, so paths from all would cost the square of that.
+        """
+        moved = (self.game.space.gap(up.targets, down.targets) / self.units.state).norm(dim=2)
+        sizes = ((up.rates - down.rates).abs() + up.rates.maximum(down.rates) * moved).nan_to_num(0, 0, 0)
+        below = sizes.double().cumsum(1)
+        marks = (torch.arange(MOST_KINDS).to(below) + self.game.rand(len(sizes), 1)) / MOST_KINDS
+        kinds = torch.searchsorted(below, marks * below[:, -1:]).clamp_max(sizes.shape[1] - 1)
+        chosen = torch.arange(len(sizes), device=kinds.device)[:, None], kinds
+        worth = (sizes.sum(1, keepdim=True) / (MOST_KINDS * sizes[chosen])).nan_to_num(0, 0, 0)
+        up, down = (
+            Jumps(x.rates[chosen] * worth, x.targets[chosen], None if x.exits is None else x.exits[chosen])
+            for x in (up, down)
+        )
+        return up, down
 
     def _shock_reach(self, reach: Tensor, first: int) -> Tensor:
         """How far along their shocks the four points lie that begin with this number."""
@@ -180,7 +202,8 @@ def _near_switches(
     A switch that is a little early or late is a large error for a short time, which even times would miss.
     """
     edges = torch.linspace(0, 1, _MOMENTS + 1).to(shares)
-    rows, stride = (edges[1:] * (len(z) - 1)).round().long(), math.ceil(_MOMENTS * z[0].numel() / _WATCHED)
+    rows, width = (edges[1:] * (len(z) - 1)).round().long(), max(z.shape[2], solved.game.control_dim)
+    stride = math.ceil(z.shape[1] * max(_MOMENTS * width / _WATCHED, 1 / _MOST_WATCHED))
     z, weights = z[:, ::stride][rows], weights[:, ::stride][rows]
     before, after = (
         solved.networks.control(t.repeat_interleave(z.shape[1])[:, None], z.flatten(0, 1))

@@ -38,11 +38,12 @@ class Refit:
         self.in_periods = probes.generator.chart.few and not probes.game.options.stationary
         if self.in_periods:
             crowd = probes.generator.crowd
-            more = self._by_period(
-                probes.t,
-                probes.z,
-                crowd.seen(self.networks, len(column)) if isinstance(crowd, Worlds) else None,
+            sight = crowd.seen(self.networks, len(column)) if isinstance(crowd, Worlds) else None
+            each = torch.eye(self.networks.control_net.first.in_features).to(probes.z)
+            features = torch.nn.functional.pad(
+                self._times(each, probes.t, probes.z, sight), (0, 1), value=1.0
             )
+            more = (self._hats(probes.t)[:, :, None] * features[:, None]).flatten(1)
             self.balance = torch.cat(parts, 1).norm() / more.norm()
             parts.append(more * self.balance)
         rows = torch.cat(parts, 1) * (slopes / probes.units.control).gather(1, column)
@@ -64,15 +65,25 @@ class Refit:
         net.last.weight.add_(change[:, :width])
         net.last.bias.add_(change[:, width])
         if self.in_periods:
-            more = change[:, width + 1 :].T * (self.balance * net.output_size * networks.scales.control)
-            net.register_forward_hook(lambda _, given, u: u + self._by_period(*given[:2], *given[4:]) @ more)
+            more = (
+                change[:, width + 1 :] * (self.balance * net.output_size * networks.scales.control)[:, None]
+            )
+            more = more.reshape(len(more) * (_PERIODS + 1), -1)
+            net.register_forward_hook(lambda _, given, u: u + self._by_period(more, *given[:2], *given[4:]))
         return networks
 
-    def _by_period(self, t: Tensor, z: Tensor, seen: Seen | None = None) -> Tensor:
-        """A constant and each feature, times a hat function of the time at each end of a period."""
-        features = self.networks.control_net.with_crowd(
-            self.probes.generator.chart(t, z, self.networks.scales, 0.5), self.probes.generator.chart, seen
-        )
-        features = torch.nn.functional.pad(features, (0, 1), value=1.0)
+    def _by_period(self, weight: Tensor, t: Tensor, z: Tensor, seen: Seen | None = None) -> Tensor:
+        """`weight` has a row for each control and end of a period: for each feature, and for a constant."""
+        ends = (self._times(weight[:, :-1], t, z, seen) + weight[:, -1]).unflatten(1, (-1, _PERIODS + 1))
+        return (ends * self._hats(t)[:, None]).sum(2)
+
+    def _times(self, weight: Tensor, t: Tensor, z: Tensor, seen: Seen | None) -> Tensor:
+        """The control's features, times these weights."""
+        chart = self.probes.generator.chart
+        features = self.networks.control_net.with_crowd(chart(t, z, self.networks.scales, 0.5), chart, seen)
+        return chart.linear(features, z, weight)
+
+    def _hats(self, t: Tensor) -> Tensor:
+        """A hat function of the time at each end of a period."""
         places = t * (_PERIODS / self.probes.game.horizon) - torch.arange(_PERIODS + 1, device=t.device)
-        return ((1 - places.abs()).clamp_min(0)[:, :, None] * features[:, None]).flatten(1)
+        return (1 - places.abs()).clamp_min(0)

@@ -7,9 +7,12 @@ from torch import Tensor
 
 from lightning_mfg.evaluation.estimate import new_seed, own_stream
 from lightning_mfg.evaluation.extended.probes import Probes
+from lightning_mfg.method.crowd.resampling import picked
 from lightning_mfg.method.crowd.units import Units
 from lightning_mfg.method.scenarios.equilibrium import ScenarioEquilibrium
 from lightning_mfg.method.scenarios.worlds import Agents, Society, Worlds
+
+MOST_STARTS = 32  # In one scenario. The regression on all starts costs the cube of their number.
 
 
 class ScenarioProbes(Probes):
@@ -26,6 +29,10 @@ class ScenarioProbes(Probes):
         self.equilibrium, self.game, self.units, self.crowd = solved, solved.game, units, crowd
         self.seed, self.crowds, self.shocked = new_seed(), crowd.agents, 0
         z, weights = crowd.members(count)
+        if count > MOST_STARTS:
+            shares = (torch.arange(MOST_STARTS).to(z) + self.game.rand(len(z), 1)) / MOST_STARTS
+            index = (shares * count).long().clamp_max(count - 1)
+            z, weights = picked(z, index), weights.gather(1, index)
         self.t = crowd.per_row(crowd.t, weights.numel())
         self._follow(crowd.society)
         self._aim(z.flatten(0, 1), weights.flatten().double())

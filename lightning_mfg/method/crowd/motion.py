@@ -133,10 +133,6 @@ class Motion:
         return self.space.inside(walls.pushed(end, pushes)), pushes * (variances > 0)
 
 
-def plain_luck(game: PlacedGame, n: int) -> Luck:
-    return Luck(game.randn(2, n, game.noise_dim), game.rand(2, n, 1))
-
-
 def hop(motion: Motion, t: Tensor, z: Tensor, h: Time, draws: Tensor, crowd: Crowd) -> tuple[Tensor, Tensor]:
     """The jumps of single agents in a step, from uniform `draws` (3, n). Gives their states, and who left.
 

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
@@ -128,15 +129,24 @@ class WeightedCrowd:
     def pairwise(self, fn: Kernel, z: Tensor, t: Tensor) -> Tensor:
         others, weights = self.sample(self.partners)
         rows, shares = self.locate(t)
-        column = torch.arange(others.shape[1], device=z.device)
-        # Between two times, a share of the partners comes from the later one. They are spread evenly.
-        later = (column * (math.sqrt(5) - 1) / 2 + 0.5) % 1 < shares[-1][:, None]
-        row = torch.where(later, rows[-1][:, None], rows[0][:, None])
-        weights = weights[row, column]
-        weights, total = weights / weights.sum(1, keepdim=True), z.new_zeros(())
-        for part in column.split(max(1, _PAIR_BLOCK // max(1, z.numel()))):
-            values = fn(z[:, None], others[row[:, part], part])
-            total = total + (values * weights[:, part].view(len(row), -1, *[1] * (values.ndim - 2))).sum(1)
+        parts = torch.arange(others.shape[1], device=z.device).split(max(1, _PAIR_BLOCK // max(1, z.numel())))
+
+        @lru_cache(1)
+        def met(number: int) -> tuple[Tensor, Tensor]:
+            """The times of a part's partners, and their weights."""
+            # Between two times, a share of the partners comes from the later one. They are spread evenly.
+            later = (parts[number] * (math.sqrt(5) - 1) / 2 + 0.5) % 1 < shares[-1][:, None]
+            row = torch.where(later, rows[-1][:, None], rows[0][:, None])
+            return row, weights[row, parts[number]]
+
+        mass, total = (
+            sum(met(number)[1].sum(1, keepdim=True) for number in range(len(parts))),
+            z.new_zeros(()),
+        )
+        for number, part in enumerate(parts):
+            row, own = met(number)
+            values = fn(z[:, None], others[row, part])
+            total = total + (values * (own / mass).view(len(row), -1, *[1] * (values.ndim - 2))).sum(1)
         return total
 
     def quantile(self, q: Tensor, t: Tensor, component: int) -> Tensor:
@@ -165,18 +175,21 @@ class WeightedCrowd:
         rows, shares = self.locate(t)
         self.asked.update(f"density {column}" for column in components)
         if len(listed) == len(components):
-            places = [space.discrete.index(column) for column in listed]
-            alike = (z[:, None, space.index(listed)].round() == space.values[:, space.index(places)]).all(2)
-            masses = (self.table.tallies[rows, :, 0] * shares[..., None]).sum(0) * self._mask()
-            return ((masses * alike).sum(1) / masses.sum(1)).clamp_min(_OUT_OF_VIEW)
+            masses = self._kept(self._known, ("masses", components), lambda: self._masses(listed))
+            columns = space.index(listed)
+            values = z.detach().index_select(1, columns).round()
+            valid = ((values >= 0) & (values <= space.high[columns])).all(1)
+            sector = space.sector(torch.zeros_like(z).index_copy(1, columns, values)) * valid
+            found = (masses[rows, sector] * shares).sum(0) * valid / self.mass(t)
+            return found.clamp_min(_OUT_OF_VIEW)
         if listed:
             column, rest = listed[0], tuple(each for each in components if each != listed[0])
             views = [self.given(column, value) for value in range(space.sizes[space.discrete.index(column)])]
-            parts = [
+            parts = (
                 view.mass(t) * view.density(z, t, rest) * (z[:, column].round() == k)
                 for k, view in enumerate(views)
-            ]
-            return (torch.stack(parts).sum(0) / self.mass(t)).clamp_min(_OUT_OF_VIEW)
+            )
+            return (sum(parts) / self.mass(t)).clamp_min(_OUT_OF_VIEW)
 
         def estimate() -> Density:
             with full_precision(z.device):
@@ -227,6 +240,13 @@ class WeightedCrowd:
         for component, value in self._conditions:
             mask = mask * (self.space.values[:, self.space.discrete.index(component)] == value)
         return mask.clamp_min(_OUT_OF_VIEW)
+
+    def _masses(self, listed: list[int]) -> Tensor:
+        """Of each combination of these discrete components, in the sector where all others are 0."""
+        space, masses = self.space, self.table.tallies[..., 0] * self._mask()
+        values = space.values[:, space.index([space.discrete.index(column) for column in listed])]
+        states = values.new_zeros(space.sectors, space.dim).index_copy(1, space.index(listed), values)
+        return torch.zeros_like(masses).index_add(1, space.sector(states), masses)
 
     def _weights(self) -> Tensor:
         weights = self.table.weights

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_mfg.method.crowd.motion import Motion
-from lightning_mfg.method.crowd.resampling import Ladder
+from lightning_mfg.method.crowd.resampling import PER_SECTOR, Ladder
 from lightning_mfg.method.crowd.statistics import EXPECT_FACTOR
 from lightning_mfg.method.crowd.weighted import WeightedCrowd
 from lightning_mfg.method.crowd.weighted_buffer import WeightedBuffer
@@ -19,6 +19,7 @@ from lightning_mfg.method.planner.tolls import terminal_toll
 from lightning_mfg.problem.population import Crowd
 
 _FEWEST_LEVEL_ROWS = 8
+_JUMPS_PER_ROW = 8  # So many kinds of jump cost a residual as much as all the rest.
 
 
 class ExtendedEquilibrium:
@@ -66,14 +67,11 @@ def settle(networks: Networks, buffer: WeightedBuffer, crowd: Crowd, rows: int) 
         return
     generator = Generator(game, networks, crowd, buffer.settings.residual_step)
     motion = Motion(game, networks.control, networks.units())
-    count = max(
-        min(rows, 4 * rows_at_once(game.state_dim)) // len(z),
-        _FEWEST_LEVEL_ROWS,
-        4 * game.space.sectors,
-    )
+    rows = min(rows, 4 * rows_at_once(game.state_dim)) // (1 + game.options.jump_count // _JUMPS_PER_ROW)
+    count = max(rows // len(z), _FEWEST_LEVEL_ROWS, PER_SECTOR * game.space.sectors)
     z, weights = Ladder(game.space, z, weights).draw(count)
     t = torch.arange(len(z), device=z.device, dtype=z.dtype).repeat_interleave(count)[:, None] * buffer.h
-    size = rows_at_once(game.state_dim) // 4
+    size = rows_at_once(generator.width) // 4
     parts = [
         torch.stack(
             [generator.unbiased(crowd, *point, motion.control(*point, crowd)), generator.learnt(*point)]

@@ -67,6 +67,12 @@ class Generator:
         """Whether the mean over the noises has no noise itself."""
         return self.chart.traits.noises <= _MOST_EXACT
 
+    @property
+    def width(self) -> int:
+        """The numbers in the widest tensor that a row's residual makes outside the networks."""
+        game = self.game
+        return max(game.state_dim * (1 + self.options.jump_count), game.control_dim, game.noise_dim)
+
     def noise(self, n: int) -> Tensor:
         """Signs (k, n, q): a set over which v's cross terms cancel, or else two independent ones."""
         game, count = self.game, self.chart.traits.noises

@@ -1,6 +1,7 @@
 """What the networks of an extended game see of a state, and what is measured of such a game."""
 
 import math
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from lightning_mfg.method.course import FEW_DIMENSIONS
 from lightning_mfg.method.networks.edges import Edges
+from lightning_mfg.method.networks.frame import DENSE_LIMIT
 from lightning_mfg.method.networks.scales import Scales
 from lightning_mfg.method.networks.summary import Summary
 from lightning_mfg.problem.game import Game, options_of, span_of
@@ -20,6 +22,7 @@ _CORE = 2.0  # Beyond so many scales the waves grow longer, as a heavy tail need
 _WIDEST_LAYER, _LAYER_RATIO = 0.5, 4.0  # In scales.
 _THINNEST = 0.2  # Of noise's own layer, σ² / drift. A thinner one could only cheat the wall's condition.
 _AT_THE_END = 1e-3  # The variance of an exit's layer at the horizon, in squared scales.
+_MOST_DENSE_MARKS = 32  # Up to here a product with the weights is as quick as looking them up.
 
 
 class Traits(NamedTuple):
@@ -50,6 +53,8 @@ class Chart(nn.Module):
         softness: The width, (2, m), over which a control fades into each bound, or 0.
         noisy: Each Brownian motion's place among those that have an effect.
         owners: The component of each feature.
+        indexed: Whether the marks are too many to write out. A row then holds only those that are 1, one for
+            each discrete component, and `places` says which they are.
         summary: With common noise, what the networks see of the crowd.
     """
 
@@ -76,6 +81,8 @@ class Chart(nn.Module):
     widths: Tensor
     marked: Tensor
     marks: Tensor
+    first_marks: Tensor
+    last_values: Tensor
 
     def __init__(self, game: Game) -> None:
         super().__init__()
@@ -104,6 +111,8 @@ class Chart(nn.Module):
         fixed["owners"] = (
             fixed["lines"] + fixed["wave_columns"] + walls[0] * (layers + self.ending) + fixed["marked"]
         )
+        fixed["first_marks"] = list(accumulate(space.sizes, initial=len(fixed["owners"]) - len(marks)))[:-1]
+        fixed["last_values"] = [k - 1 for k in space.sizes]
         for name, numbers in fixed.items():
             self.register_buffer(name, torch.tensor(numbers, dtype=torch.long), persistent=False)
         fixed = {
@@ -132,6 +141,8 @@ class Chart(nn.Module):
         self.summary = Summary(space) if options.common_noise_dim else None
         self.register_load_state_dict_post_hook(Chart.read_traits)
         self.line_count, self.mark_count, self.size = len(space.lines), len(marks), len(self.owners)
+        self.indexed = marks_are_indexed(len(marks), len(space.continuous), game)
+        self.held = self.size - (len(marks) - len(space.discrete)) * self.indexed
 
     @property
     def movable(self) -> Tensor:
@@ -154,7 +165,7 @@ class Chart(nn.Module):
         return ((z.index_select(1, columns) - self.exit_places).abs() * (2 * variances).rsqrt()).erf().prod(1)
 
     def forward(self, t: Tensor, z: Tensor, scales: Scales, power: float) -> Tensor:
-        """(n, size). Lines come first, and marks last. A layer's height is this power of its width."""
+        """(n, held). Lines come first, and marks last. A layer's height is this power of its width."""
         x = scales.standard(z)
         parts = [x.index_select(1, self.lines)]
         if len(columns := self.wave_columns):
@@ -169,6 +180,37 @@ class Chart(nn.Module):
             parts.append(((y[:, None] / -self.widths).exp() * heights).flatten(1))
             if self.ending:
                 parts.append((-y * (noise * (self.horizon - t).clamp_min(0) + _AT_THE_END).rsqrt()).exp())
-        if len(self.marked):
+        if self.indexed:
+            parts.append(torch.ones_like(parts[0][:, self.line_count :]))
+        elif len(self.marked):
             parts.append((z.index_select(1, self.marked) == self.marks).to(z.dtype))
         return torch.cat(parts, 1)
+
+    def places(self, z: Tensor) -> Tensor:
+        """Those of each row's marks among all features, (n, discrete components)."""
+        values = z.detach().index_select(1, self.lines[self.line_count :]).nan_to_num(0, 0, 0).round().long()
+        return self.first_marks + values.clamp_min(0).minimum(self.last_values)
+
+    def linear(self, features: Tensor, z: Tensor, weight: Tensor) -> Tensor:
+        """The features of the states z, times weights (outputs, size) that are laid out for all marks."""
+        if not self.indexed:
+            return nn.functional.linear(features, weight)
+        count = self.size - self.mark_count
+        columns = nn.functional.embedding(self.places(z), weight.T.contiguous())
+        return torch.addmm(
+            (features[:, count:, None] * columns).sum(1), features[:, :count], weight.T[:count]
+        )
+
+    def outputs_for(self, layer: nn.Linear, x: Tensor, z: Tensor) -> Tensor:
+        """Of a layer with an output for each feature: those for the features that the states z hold."""
+        if not self.indexed:
+            return layer(x)
+        places, count = self.places(z), self.size - self.mark_count
+        own = (nn.functional.embedding(places, layer.weight) * x[:, None]).sum(2) + layer.bias[places]
+        return torch.cat([nn.functional.linear(x, layer.weight[:count], layer.bias[:count]), own], 1)
+
+
+def marks_are_indexed(marks: int, continuous: int, game: Game) -> bool:
+    """With common noise or many components a row is wide anyway, and other terms mix its marks."""
+    narrow = continuous <= FEW_DIMENSIONS and max(game.state_dim, game.control_dim) <= DENSE_LIMIT
+    return marks > _MOST_DENSE_MARKS and narrow and not options_of(game).common_noise_dim

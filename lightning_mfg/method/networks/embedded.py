@@ -1,6 +1,8 @@
 """The value and the control of an extended game: layers on a chart's features, and gated paths round them."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -13,12 +15,14 @@ from lightning_mfg.method.networks.layers import TIME_FEATURES, time_features, z
 from lightning_mfg.method.networks.scales import Scales
 from lightning_mfg.method.networks.structured import NARROWEST, SHORTEST_FADE
 from lightning_mfg.method.networks.summary import Seen, Sight
+from lightning_mfg.method.pieces import in_pieces
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.game import Game, options_of, span_of
 from lightning_mfg.problem.precision import full_precision
 
 _RANK = 32  # Of a mixer that may not be dense.
 _GATE_SIZE = 0.3
+SHORTEST_PIECE = 128  # More than the rows from which an export is traced.
 
 
 class _Mixer(nn.Module):
@@ -71,6 +75,23 @@ class _Embedded(nn.Module):
         self.edge_in, self.edge_out = (zero_linear(EDGES * FEATURES, size) for size in (width, outputs))
         self.input_size = game.state_dim**-0.5 if chart.few else 1 / game.state_dim
 
+    def by_rows(
+        self, function: Callable[..., Tensor], chart: Chart, seen: Seen | None, *tensors: Tensor
+    ) -> Tensor:
+        """`function(seen, *tensors)`. With no gradient to keep, a piece can free its layers for the next."""
+        if torch.is_grad_enabled():
+            return function(seen, *tensors)
+        width = self.first.in_features - chart.size + chart.held + sum(self.last.weight.shape)
+        if seen is None:
+            return in_pieces(lambda *x: function(None, *x), width, *tensors, least=SHORTEST_PIECE)
+        return in_pieces(
+            lambda rows, *x: function(Seen(seen.summaries, rows), *x),
+            width,
+            seen.rows,
+            *tensors,
+            least=SHORTEST_PIECE,
+        )
+
     def with_crowd(self, features: Tensor, chart: Chart, seen: Seen | None) -> Tensor:
         if not (self.sight and chart.summary):
             return features
@@ -86,7 +107,12 @@ class _Embedded(nn.Module):
                 chart.traits.edged and of_value
             ):  # With boundary layers, v could meet g at T and leave it at once.
                 time = nn.functional.pad(time[:, :-2], (0, 2))
-            inner = torch.addmm(self.clock(time), features, self.first.weight.T, alpha=self.input_size)
+            if chart.indexed:
+                inner = self.clock(time).add(
+                    chart.linear(features, z, self.first.weight), alpha=self.input_size
+                )
+            else:
+                inner = torch.addmm(self.clock(time), features, self.first.weight.T, alpha=self.input_size)
             if chart.traits.edged:
                 steps, bumps, width = chart.edges(t / self.horizon, z)
                 inner = inner + self.edge_in(steps)
@@ -94,6 +120,10 @@ class _Embedded(nn.Module):
         hidden = self.hidden(inner).to(features.dtype)
         with full_precision(t.device):
             outputs = self.last(hidden) if direct is None else self.last(hidden) + direct
+            if chart.indexed:
+                further = slice(chart.size, None if of_value else 0)  # The control has no use for its others.
+                gates = nn.functional.linear(hidden, self.gates.weight[further], self.gates.bias[further])
+                return outputs, torch.cat([chart.outputs_for(self.gates, hidden, z), gates], 1) * _GATE_SIZE
             if chart.few:
                 return outputs, self.gates(hidden) * _GATE_SIZE
             marks = features[:, features.shape[1] - chart.mark_count :]
@@ -115,7 +145,7 @@ class EmbeddedValue(_Embedded):
         lines, pairs = seen + chart.line_count, chart.line_count if seen else 0
         super().__init__(game, settings, chart, 1, seen + chart.size + pairs + 2 * lines)
         # The gates of the features, of each line times its mean, of the squares, and of the mixer.
-        self.parts = [seen + chart.size, pairs, lines, lines]
+        self.parts = [seen + chart.held, pairs, lines, lines]
         self.mixer = _Mixer(lines, lines, game.state_dim) if lines > 1 else None
         self.layer_width = nn.Parameter(torch.zeros(1))
         self.of_kind = zero_linear(chart.size, 1)
@@ -129,6 +159,11 @@ class EmbeddedValue(_Embedded):
         scales: Scales,
         chart: Chart,
         seen: Seen | None = None,
+    ) -> Tensor:
+        return self.by_rows(partial(self._value, scales, chart), chart, seen, z, t, terminal_cost)
+
+    def _value(
+        self, scales: Scales, chart: Chart, seen: Seen | None, z: Tensor, t: Tensor, terminal_cost: Tensor
     ) -> Tensor:
         with full_precision(z.device):
             features = self.with_crowd(chart(t, z, scales, 1.25), chart, seen)
@@ -160,8 +195,10 @@ class EmbeddedValue(_Embedded):
     def rate(self, z: Tensor, scales: Scales, chart: Chart) -> Tensor:
         """With no horizon, how much more than the others an agent's kind costs in a unit of time."""
         with full_precision(z.device):
-            features = chart(z[:, :1], z, scales, 1.25) * chart.still[chart.owners]
-            return self.of_kind(features)[:, 0] * (scales.value * chart.pace)
+            weight = self.of_kind.weight * chart.still[chart.owners]
+            return chart.linear(chart(z[:, :1], z, scales, 1.25), z, weight)[:, 0] * (
+                scales.value * chart.pace
+            )
 
     def idle(self, chart: Chart) -> set[Tensor]:
         parts = (
@@ -203,12 +240,17 @@ class EmbeddedControl(_Embedded):
     anchors: Tensor
 
     def forward(self, t: Tensor, z: Tensor, scales: Scales, chart: Chart, seen: Seen | None = None) -> Tensor:
+        return self.by_rows(partial(self._control, scales, chart), chart, seen, z, t)
+
+    def _control(self, scales: Scales, chart: Chart, seen: Seen | None, z: Tensor, t: Tensor) -> Tensor:
         with full_precision(z.device):
             features = self.with_crowd(chart(t, z, scales, 0.5), chart, seen)
         inner, gates = self.inner(t, z, features, chart)
         with full_precision(z.device):
-            gates, own = gates.chunk(2, 1)
-            inner = self.mixer(torch.addcmul(features, gates, features)).add(inner, alpha=self.output_size)
+            gates, own = gates.split([features.shape[1], gates.shape[1] - features.shape[1]], 1)
+            gated, mixer = torch.addcmul(features, gates, features), self.mixer
+            mixed = chart.linear(gated, z, mixer.up.weight) * mixer.size if chart.indexed else mixer(gated)
+            inner = mixed.add(inner, alpha=self.output_size)
             inner = inner.index_add(1, self.anchors, own * features) if self.own else inner
         return torch.addcmul(scales.control_centre, scales.control, inner)
 

@@ -1,6 +1,7 @@
 """What the networks of a game with common noise see of a crowd: its means, and features that they learn."""
 
 import math
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 
 from lightning_mfg.method.course import FEW_DIMENSIONS
 from lightning_mfg.method.networks.scales import Scales, towards
+from lightning_mfg.method.pieces import in_pieces
 from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.problem.space import Space
 
@@ -90,6 +92,9 @@ class Summary(nn.Module):
 
     def averages(self, z: Tensor, weights: Tensor, scales: Scales) -> Tensor:
         """(S, size), for S crowds: states (S, N, d), and weights (S, N) that add up to the mass."""
+        return in_pieces(partial(self._averages, scales), z.shape[1] * self.size, z, weights)
+
+    def _averages(self, scales: Scales, z: Tensor, weights: Tensor) -> Tensor:
         mass, x = weights.sum(1, keepdim=True), self.coordinates(z, scales)
         shares = (weights / mass)[:, None]
         means = shares @ x
