@@ -25,7 +25,7 @@ from lightning_mfg.method.objective import Objective
 from lightning_mfg.method.residuals import MOST_IN_TURN, whole_noise
 from lightning_mfg.problem.precision import full_precision
 
-_SHORTEST_RUN = 100  # Iterations. Before that, the layers are not worth combining.
+SHORTEST_POLISHED_RUN = 100  # Iterations. Before that, the layers are not worth combining.
 _ROWS_PER_ITERATION, _FEWEST_ROWS, _MOST_ROWS = 12, 3072, 2**14
 _LARGEST_BATCH, _MOST_BATCHES = 1024, 64  # For each rank. They bound the memory and the time.
 _MOST_PASSES, _WORTH_ANOTHER = 2, 0.7  # The second is the share of the value's loss that a pass removed.
@@ -50,7 +50,7 @@ def can_polish(objective: Objective) -> bool:
         and all(weight.requires_grad for weight in networks.parameters())
         and game.noise_dim <= MOST_IN_TURN
         and settings.residual == "mirrored"
-        and settings.effort >= _SHORTEST_RUN
+        and settings.effort >= SHORTEST_POLISHED_RUN
     )
 
 

@@ -1,149 +1,124 @@
-"""How much memory a run needs, and how much there is."""
+"""How much memory a run needs, how much there is, and what to lower if that is too little."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
-from lightning_mfg.evaluation.estimate import sample_size
-from lightning_mfg.method.course import BLOCK
-from lightning_mfg.method.networks.local import WAVES
-from lightning_mfg.method.networks.trio import Networks
-from lightning_mfg.method.settings import ROWS_PER_SCENARIO, Settings
+from lightning_mfg.method.settings import Settings, flag, resolve
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.problem.game import Game, options_of
+from lightning_mfg.problem.game import Game, arguments_of
+from lightning_mfg.runs.footprint import Job, numbers_of
 from lightning_mfg.runs.hardware import Hardware
-from lightning_mfg.training.checkpoints.saved import too_large_for_a_solution
+from lightning_mfg.training.checkpoints.saved import LARGEST_SOLUTION
 from lightning_mfg.training.peak_memory import read_table
 
 _PROCESS = 550e6  # Python, torch and Lightning, in each further rank.
-_LIBRARIES = 250e6  # What the first rank has yet to load when it checks.
-_COUNTABLE = 1e10  # With more weights than this, a lower bound on their number will do.
-_FURTHER_POINTS, _KEPT_FEATURES = 8, 60  # For each row of an extended game's batch.
-_FRESH_SCENARIOS = 128  # That the verdict moves at once.
-_FEWEST_DRAWN, _DRAWN_AGENTS, _DRAWN_NUMBERS, _KEPT_COPIES = (
-    16,
-    2**14,
-    2**17,
-    12,
-)  # Of the report's scenarios.
-_SORTING = (5, 20)  # The numbers that sorting takes for a particle: for each component, and besides.
+_LIBRARIES = 250e6  # What the first rank has yet to load when it checks, and the report's figures.
+_SETTINGS = (
+    *("group_size", "num_particles", "batch_size", "time_steps", "partners"),
+    *("width", "depth", "test_functions", "crowd_features"),
+)
+_DIMENSIONS = ("state_dim", "control_dim", "noise_dim", "common_noise_dim", "jump_count")
+_SMALL, _WORTH_NAMING = 4, 0.1  # A game's size that is no cause; and the least share that a cause explains.
 
 
 def estimate(
     game: Game, settings: Settings, itemsize: int = 4, ranks: int = 1, on_gpu: bool = False
 ) -> dict[str, float]:
-    """One rank's bytes at its peak, by the setting that they grow with. The game's own are not counted."""
-    d, times = max(game.state_dim, game.control_dim), settings.time_steps + 1
-    weights = 2 * (settings.depth - 1) * settings.width**2 + (d + 2) * settings.test_functions
-    features = summary = 0  # What the networks of an extended game see of a state, and of a crowd.
-    if weights + d * settings.width < _COUNTABLE:
-        with torch.device("meta"):
-            networks = Networks(game, settings)
-        weights = sum(weight.numel() for weight in networks.parameters())
-        features = networks.chart.size if networks.chart else 0
-        summary = networks.chart.summary.size if networks.chart and networks.chart.summary else 0
-    # Each layer keeps its input and its output, and the fast recipe has paths beside its layers.
-    point = 2 * settings.depth * settings.width + 4 * d
-    point += (12 * settings.width + 4 * d) * (settings.network != "plain")
-    # A series on each axis, which a nonlinear game has; and the pass through the slopes keeps as much again.
-    point = 2 * (point + 7 * WAVES * d) if settings.network == "structured" else point
-    # The control, and v at up to five points a row.
-    row = (6 if settings.residual == "mirrored" else 3) * point + 5 * settings.test_functions
-    if (
-        settings.extended
-    ):  # Also at each jump's target, and at the further mirrored steps of an exact residual.
-        row += (options_of(game).jump_count + _FURTHER_POINTS) * point + _KEPT_FEATURES * features
-    batch, shard = settings.batch_size / ranks * row, settings.num_particles / ranks * (d + 4)
-    copies = (2 if on_gpu else 1) * shard  # Scoring sorts a copy of the buffer, and a resume maps one.
-    if on_gpu:  # Its allocator hands the batch's memory on to the scoring.
-        batch, copies = (batch, 0) if batch > copies else (0, copies)
-    tests = (d + 2) * settings.test_functions
-    numbers = {
-        "data.num_particles": shard + copies,
-        "data.batch_size": batch,
-        # Weights, gradients, two moments and the optimizer's temporaries.
-        "model.width": 8 * (weights - tests),
-        "model.test_functions": 8 * tests,
-        # The verdict's fresh crowd, and a temporary of it.
-        "model.time_steps": 2 * times * d * 4 * sample_size(game.state_dim, 512, settings.max_steps),
-        "data.partners": min(settings.partners * times, settings.num_particles) * d,
-    }
-    if settings.common:
-        numbers |= _of_scenarios(game, settings, ranks, features, summary)
-    elif settings.extended:
-        numbers |= _of_weighted_buffer(game, settings, ranks, features)
-    return {key: count * itemsize for key, count in numbers.items()}
-
-
-def _of_weighted_buffer(game: Game, settings: Settings, ranks: int, features: int) -> dict[str, float]:
-    """A sweep ends by sorting the table together with all that the front has passed through."""
-    options, particle = options_of(game), _SORTING[0] * game.state_dim + _SORTING[1]
-    rows = BLOCK if options.stationary else settings.time_steps + 1
-    # The verdict's front is up to four times as large, and each particle branches at each kind of jump.
-    step = 4 * (3 * settings.width + 3 * features + (1 + options.jump_count) * particle)
-    return {
-        "data.num_particles": settings.num_particles / ranks * particle,
-        "data.group_size": settings.group_size * (3 * rows * particle + step),
-    }
-
-
-def _of_scenarios(
-    game: Game, settings: Settings, ranks: int, features: int, summary: int
-) -> dict[str, float]:
-    """All scenarios move at once, and those of a batch take each step of its residual too."""
-    d, size, jumps = max(game.state_dim, game.control_dim), settings.group_size, options_of(game).jump_count
-    step = 4 * settings.width + 3 * features + 3 * summary + (1 + jumps) * (_SORTING[0] * d + _SORTING[1])
-    drawn = max(2, settings.batch_size / ROWS_PER_SCENARIO / ranks)
-    stencil = step + (1 + _FURTHER_POINTS) * (2 + jumps) * (summary + 2 * d)
-    kept = _KEPT_COPIES * (settings.time_steps + 1)  # The report keeps its scenarios at all times.
-    return {
-        "data.num_particles": settings.num_particles / ranks * step,
-        "data.group_size": size * (drawn * stencil + _FRESH_SCENARIOS * step + _FEWEST_DRAWN * kept * d),
-        "model.time_steps": kept * min(_DRAWN_NUMBERS, _DRAWN_AGENTS * d),
-    }
+    """One rank's bytes at the peak of a whole run, in parts. What the game's own code makes is left out."""
+    return _of_rank(Job.of(game, settings), itemsize, ranks, on_gpu)
 
 
 def on_host(
     game: Game, settings: Settings, itemsize: int, hardware: Hardware, solutions: int = 1
 ) -> dict[str, float]:
     """One node's bytes of main memory in a fit or a resume, from above. So many ranks open the solution."""
-    local, on_gpu = len(hardware.devices), hardware.accelerator == "cuda"
-    own = estimate(game, settings, itemsize, hardware.ranks, on_gpu)
-    particles = settings.num_particles * (game.state_dim + 4) * itemsize
-    shard = particles / hardware.ranks
-    if on_gpu:  # The shard and the weights pass through on their way to and from the files.
-        own = {key: own[key] for key in ("model.width", "model.test_functions")} | {
-            "data.num_particles": shard
-        }
-    parts = {key: local * size for key, size in own.items()}
-    # A solution maps the file, and holds a buffer and a table of it. That is more than a gather takes.
-    large = too_large_for_a_solution(game, settings, itemsize)
-    parts["data.num_particles"] += solutions * 3 * (shard if large else particles) + _LIBRARIES
-    return parts | {"trainer.devices": (local - 1) * _PROCESS}
+    return _of_node(Job.of(game, settings), itemsize, hardware, solutions)
 
 
 def require_memory(game: Game, settings: Settings, itemsize: int, hardware: Hardware, solutions: int) -> None:
     """Refuse a run that would be killed for its memory, perhaps hours in."""
-    if (size := 1e3 * game.state_dim * itemsize) > available_bytes():
-        raise InputError(
-            f"A thousand states alone need {size / 1e9:,.1f} GB of memory, more than is free: lower the "
-            "game's dimension (--model.game.dim for a built-in one)."
-        )
+
+    def require(parts: Callable[[Job], dict[str, float]], available: float, where: str) -> None:
+        if (needed := sum(parts(Job.of(game, settings)).values())) > available:
+            raise InputError(
+                f"This run needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is "
+                f"free {where}: {_remedy(game, settings, parts, available)}."
+            )
+
     if hardware.accelerator == "cuda":
         card = min(torch.cuda.get_device_properties(index).total_memory for index in hardware.devices)
-        _require(estimate(game, settings, itemsize, hardware.ranks, on_gpu=True), card, "on each GPU")
-    _require(on_host(game, settings, itemsize, hardware, solutions), available_bytes(), "on this machine")
+        require(lambda job: _of_rank(job, itemsize, hardware.ranks, on_gpu=True), card, "on each GPU")
+    require(lambda job: _of_node(job, itemsize, hardware, solutions), available_bytes(), "on this machine")
 
 
-def _require(parts: dict[str, float], available: float, where: str) -> None:
-    needed, largest = sum(parts.values()), max(parts, key=lambda key: parts[key])
-    if needed > available:
-        raise InputError(
-            f"This run needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB is free "
-            f"{where}: lower --{largest}, which accounts for {parts[largest] / 1e9:,.1f} GB."
-        )
+def _of_rank(job: Job, itemsize: int, ranks: int, on_gpu: bool) -> dict[str, float]:
+    return {part: count * itemsize for part, count in numbers_of(job, ranks, on_gpu).items()}
+
+
+def _of_node(job: Job, itemsize: int, hardware: Hardware, solutions: int) -> dict[str, float]:
+    local, on_gpu = len(hardware.devices), hardware.accelerator == "cuda"
+    own = _of_rank(job, itemsize, hardware.ranks, on_gpu)
+    particles = job.num_particles * (job.state_dim + 4) * itemsize
+    shard = particles / hardware.ranks
+    if on_gpu:  # The shard and the weights pass through on their way to and from the files.
+        own = {"weights": own["weights"], "buffer": shard}
+    # A solution maps the file, and holds a buffer and a table of it. That is more than a gather takes.
+    large = job.num_particles * job.state_dim * itemsize > LARGEST_SOLUTION
+    return {part: local * size for part, size in own.items()} | {
+        "solutions": solutions * 3 * (shard if large else particles),
+        "libraries": _LIBRARIES,
+        "processes": (local - 1) * _PROCESS,
+    }
+
+
+def _remedy(
+    game: Game, settings: Settings, parts: Callable[[Job], dict[str, float]], available: float
+) -> str:
+    """The cause is the size that saves most at a usual value. The game's count only if no settings will do.
+
+    So a setting that the recipe has fitted to a large game is never blamed for that game's size.
+    """
+    job, recipe = Job.of(game, settings), resolve("fast", game, objective=settings.objective)
+    usual = {name: min(getattr(job, name), getattr(recipe, name)) for name in _SETTINGS}
+    changes = {f"--{flag(name)}": {name: size} for name, size in usual.items()}
+    if sum(parts(replace(job, **usual)).values()) > available:
+        changes |= _smaller_games(game, job)
+    needed = sum((now := parts(job)).values())
+    savings = {name: needed - sum(parts(replace(job, **sizes)).values()) for name, sizes in changes.items()}
+    savings["--trainer.devices"] = now.get("processes", 0)
+    cause = max(savings, key=lambda name: savings[name])
+    if savings[cause] < _WORTH_NAMING * needed:
+        return "free some, or run it where there is more"
+    return f"lower {cause}, which accounts for {savings[cause] / 1e9:,.1f} GB"
+
+
+def _smaller_games(game: Game, job: Job) -> dict[str, dict[str, int]]:
+    """For each of the game's sizes, in words, what changes if it is small."""
+
+    def flags(size: int) -> str:
+        keys = [key for key, value in arguments_of(game).items() if type(value) is int and value == size]
+        return f" (set by --model.game.{keys[0]})" if len(keys) == 1 else ""
+
+    sizes = {name: size for name in _DIMENSIONS if (size := getattr(job, name)) > _SMALL}
+    # A dimension that equals the state's has followed it.
+    tied = [name for name in _DIMENSIONS[:-1] if getattr(job, name) == job.state_dim]
+    changes = {
+        f"the game's {name} of {size:,}{flags(size)}": dict.fromkeys(tied if name in tied else [name], _SMALL)
+        for name, size in sizes.items()
+        if name not in tied[1:]
+    }
+    if job.sectors > _SMALL:  # The recipe gives each of their combinations particles of its own.
+        fewer = {name: max(2, getattr(job, name) * _SMALL // job.sectors) for name in _SETTINGS[:2]}
+        fewer |= {"sectors": _SMALL, "marks": _SMALL}
+        changes[
+            f"the number of Discrete values in the game's domain, {job.sectors:,}{flags(job.sectors)}"
+        ] = fewer
+    return changes
 
 
 def available_bytes(root: Path = Path("/")) -> float:

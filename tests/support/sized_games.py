@@ -107,7 +107,8 @@ class Sized(mfg.Game):
         return z
 
     def drift(self, t, z, u, population):
-        return (u if u.shape == z.shape else u.mean(1, keepdim=True)) - z
+        centre = population.mean / 2 if self.reads == "drift" else 0
+        return (u if u.shape == z.shape else u.mean(1, keepdim=True)) + centre - z
 
     def diffusion(self, t, z, u, population):
         return self._noise(self.noise_dim, 0.5)

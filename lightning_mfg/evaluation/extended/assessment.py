@@ -30,7 +30,8 @@ _STARTS, _FEWEST_STARTS, _FULL_EFFORT = 384, 16, 500  # A run of fewer iteration
 _PARTNERS, _FEWEST_AGENTS, _FRONT_NUMBERS = 128, 64, 2**20
 _PATH_STEPS, _MOST_STEPS, _SLOW = 40, 400, 50
 _NOISY, _MOST_REPEATS = 2.5e-3, 6  # More paths are laid where noise alone shows this error of the control.
-PATH_NUMBERS = 2**23  # Repeats stop where a step of all paths would make a tensor of more.
+# Nor may those further paths have more numbers than this: in one tensor of a step, and in all their records.
+STEP_NUMBERS, PATH_NUMBERS, RECORD_NUMBERS = 2**22, 2**26, 10  # A record has the last besides its state.
 _SHAPE_VARIANCE = 0.5  # Of one particle's part in an outline's waves.
 _TRIAL = 0.02  # The most that a trial moves the crowd's outline.
 _FAR, _RECEDING = 0.05, 0.85
@@ -103,8 +104,12 @@ class ExtendedAssessment(ProbedErrors):
         products, weights = outcome.steps.double().prod(0).sum(1).nan_to_num(0, 0, 0), self.probes.weights
         mean = weights @ products
         noise = (weights * (products - mean)).norm() / max(float(mean) / 3, (_NOISY * size) ** 2, 1e-300)
-        affordable = PATH_NUMBERS // (len(self.paths.ends) * self.solved.generator.width)
-        return min(math.ceil(noise.clamp(1, _MOST_REPEATS)), affordable)
+        rows, dim = self.paths.ends.shape
+        return min(
+            math.ceil(noise.clamp(1, _MOST_REPEATS)),
+            STEP_NUMBERS // (rows * self.solved.generator.width),
+            PATH_NUMBERS // (rows * len(self.paths.records) * (dim + RECORD_NUMBERS)),
+        )
 
     def _outcome(self, crowd: WeightedCrowd) -> Outcome:
         excess = self.paths.totals(crowd).excess.view(len(self.probes.points), 2, -1, len(self.probes.z))

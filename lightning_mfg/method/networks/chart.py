@@ -91,7 +91,7 @@ class Chart(nn.Module):
             space = Space(options.parts, dim, torch.device("cpu"), torch.float64)
         self.few, self.horizon = len(space.continuous) <= FEW_DIMENSIONS, span_of(game)
         self.ending = options.absorbs and not options.stationary
-        harmonics, waves, layers = next(row[1:] for row in _COUNTS if len(space.continuous) <= row[0])
+        harmonics, waves, layers = _counts(len(space.continuous))
         periods = space.periods.tolist()
         rows = [
             (i, 2 * math.pi * k / periods[i], 0, k) for i in space.circles for k in range(1, harmonics + 1)
@@ -141,7 +141,9 @@ class Chart(nn.Module):
         self.summary = Summary(space) if options.common_noise_dim else None
         self.register_load_state_dict_post_hook(Chart.read_traits)
         self.line_count, self.mark_count, self.size = len(space.lines), len(marks), len(self.owners)
-        self.indexed = marks_are_indexed(len(marks), len(space.continuous), game)
+        self.indexed = marks_are_indexed(
+            len(marks), len(space.continuous), max(dim, game.control_dim), bool(self.summary)
+        )
         self.held = self.size - (len(marks) - len(space.discrete)) * self.indexed
 
     @property
@@ -210,7 +212,16 @@ class Chart(nn.Module):
         return torch.cat([nn.functional.linear(x, layer.weight[:count], layer.bias[:count]), own], 1)
 
 
-def marks_are_indexed(marks: int, continuous: int, game: Game) -> bool:
+def marks_are_indexed(marks: int, continuous: int, dim: int, common: bool) -> bool:
     """With common noise or many components a row is wide anyway, and other terms mix its marks."""
-    narrow = continuous <= FEW_DIMENSIONS and max(game.state_dim, game.control_dim) <= DENSE_LIMIT
-    return marks > _MOST_DENSE_MARKS and narrow and not options_of(game).common_noise_dim
+    return marks > _MOST_DENSE_MARKS and continuous <= FEW_DIMENSIONS and dim <= DENSE_LIMIT and not common
+
+
+def most_features(continuous: int, walls: bool) -> int:
+    """That a chart has for each continuous component."""
+    harmonics, waves, layers = _counts(continuous)
+    return max(2 * harmonics, 1 + 2 * waves + 2 * (layers + 1) * walls)
+
+
+def _counts(continuous: int) -> tuple[int, int, int]:
+    return next(row[1:] for row in _COUNTS if continuous <= row[0])

@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
+from torch.utils.checkpoint import checkpoint
 
 from lightning_mfg.method.networks.chart import Chart
 from lightning_mfg.method.networks.edges import EDGES, FEATURES
@@ -15,14 +16,16 @@ from lightning_mfg.method.networks.layers import TIME_FEATURES, time_features, z
 from lightning_mfg.method.networks.scales import Scales
 from lightning_mfg.method.networks.structured import NARROWEST, SHORTEST_FADE
 from lightning_mfg.method.networks.summary import Seen, Sight
-from lightning_mfg.method.pieces import in_pieces
+from lightning_mfg.method.pieces import in_pieces, piece_numbers
 from lightning_mfg.method.settings import Settings
+from lightning_mfg.problem.derivatives import in_transform
 from lightning_mfg.problem.game import Game, options_of, span_of
 from lightning_mfg.problem.precision import full_precision
 
 _RANK = 32  # Of a mixer that may not be dense.
 _GATE_SIZE = 0.3
 SHORTEST_PIECE = 128  # More than the rows from which an export is traced.
+KEPT_PIECES = 4
 
 
 class _Mixer(nn.Module):
@@ -76,21 +79,24 @@ class _Embedded(nn.Module):
         self.input_size = game.state_dim**-0.5 if chart.few else 1 / game.state_dim
 
     def by_rows(
-        self, function: Callable[..., Tensor], chart: Chart, seen: Seen | None, *tensors: Tensor
+        self, function: Callable[..., Tensor], chart: Chart, seen: Seen | None, *rows: Tensor
     ) -> Tensor:
-        """`function(seen, *tensors)`. With no gradient to keep, a piece can free its layers for the next."""
-        if torch.is_grad_enabled():
-            return function(seen, *tensors)
+        """`function(seen, *rows)`, in pieces that free their layers for the next.
+
+        The value is asked for at many points a row. If their layers are too many to keep for a gradient, they
+        are computed again when it is taken.
+        """
         width = self.first.in_features - chart.size + chart.held + sum(self.last.weight.shape)
-        if seen is None:
-            return in_pieces(lambda *x: function(None, *x), width, *tensors, least=SHORTEST_PIECE)
-        return in_pieces(
-            lambda rows, *x: function(Seen(seen.summaries, rows), *x),
-            width,
-            seen.rows,
-            *tensors,
-            least=SHORTEST_PIECE,
-        )
+        if torch.is_grad_enabled():
+            few = len(rows[0]) * width <= KEPT_PIECES * piece_numbers(rows[0].is_cpu)
+            if few or in_transform() or not isinstance(self, EmbeddedValue):
+                return function(seen, *rows)
+            function = partial(checkpoint, function, use_reentrant=False, preserve_rng_state=False)
+
+        def piece(*parts: Tensor) -> Tensor:
+            return function(seen._replace(rows=parts[-1]), *parts[:-1]) if seen else function(None, *parts)
+
+        return in_pieces(piece, width, *rows, *(seen[1:] if seen else ()), least=SHORTEST_PIECE)
 
     def with_crowd(self, features: Tensor, chart: Chart, seen: Seen | None) -> Tensor:
         if not (self.sight and chart.summary):
