@@ -18,8 +18,8 @@ from lightning_mfg.method.networks.chart import marks_are_indexed, most_features
 from lightning_mfg.method.networks.embedded import KEPT_PIECES, SHORTEST_PIECE
 from lightning_mfg.method.networks.frame import DENSE_LIMIT
 from lightning_mfg.method.networks.local import WAVES
+from lightning_mfg.method.networks.pieces import piece_numbers
 from lightning_mfg.method.paths import rows_at_once
-from lightning_mfg.method.pieces import piece_numbers
 from lightning_mfg.method.polish import SHORTEST_POLISHED_RUN
 from lightning_mfg.method.settings import ROWS_PER_SCENARIO, Settings
 from lightning_mfg.problem.domain import Interval

@@ -1,11 +1,11 @@
 """How much memory a run needs, how much there is, and what to lower if that is too little."""
 
-import os
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import psutil
 import torch
 
 from lightning_mfg.method.settings import Settings, flag, resolve
@@ -123,14 +123,12 @@ def _smaller_games(game: Game, job: Job) -> dict[str, dict[str, int]]:
 
 def available_bytes(root: Path = Path("/")) -> float:
     """What the machine has free, or less where a container or a job's control group sets a limit."""
-    limits = [float("inf")]
-    with suppress(ValueError, OSError, AttributeError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    limits: list[float] = [psutil.virtual_memory().total]
     with suppress(OSError, KeyError):
         limits.append(1024 * read_table(root / "proc/meminfo")["MemAvailable"])
     groups = []
     with suppress(OSError):
-        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()]
+        groups = [line.split(":", 2) for line in (root / "proc/self/cgroup").read_text("utf-8").splitlines()]
     for _, controllers, path in groups:
         if controllers and "memory" not in controllers.split(","):
             continue
@@ -142,7 +140,7 @@ def available_bytes(root: Path = Path("/")) -> float:
         own = Path(path.lstrip("/"))
         for group in (root / mount / folder for folder in (own, *own.parents)):
             with suppress(OSError, ValueError):  # "max" means no limit.
-                limits.append(int((group / most).read_text()))
+                limits.append(int((group / most).read_text("utf-8")))
                 # Cached files give way when memory is needed, so they are not counted as used.
                 limits.append(limits[-1] - read_table(group / "memory.stat").get(used, 0))
     return min(limits)

@@ -94,6 +94,7 @@ def test_what_would_leave_out_an_effect_on_the_others_is_refused_by_name(cost, n
 
 class Leavers(Steered):
     def __init__(self, **options):
+        options = {"common_noise_dim": 0} | options
         super().__init__(state_dim=1, horizon=math.inf, domain=[mfg.Interval(-1, 1, "absorb")], **options)
 
     def sample_initial(self, n):

@@ -15,8 +15,8 @@ from lightning_mfg.method.crowd.motion import Motion
 from lightning_mfg.method.extended.boundary import INSET, wall_slope
 from lightning_mfg.method.extended.generator import Generator
 from lightning_mfg.method.extended.walk import stride
+from lightning_mfg.method.networks.pieces import in_pieces
 from lightning_mfg.method.paths import rows_at_once
-from lightning_mfg.method.pieces import in_pieces
 from lightning_mfg.problem.population import Crowd
 
 EDGE = (0.125, 0.25, 0.5)  # The first steps are shorter, and up to a horizon the last ones too.

@@ -13,10 +13,10 @@ from lightning_mfg.method.networks.chart import Chart
 from lightning_mfg.method.networks.edges import EDGES, FEATURES
 from lightning_mfg.method.networks.frame import DENSE_LIMIT
 from lightning_mfg.method.networks.layers import TIME_FEATURES, time_features, zero_linear
+from lightning_mfg.method.networks.pieces import in_pieces, piece_numbers
 from lightning_mfg.method.networks.scales import Scales
 from lightning_mfg.method.networks.structured import NARROWEST, SHORTEST_FADE
 from lightning_mfg.method.networks.summary import Seen, Sight
-from lightning_mfg.method.pieces import in_pieces, piece_numbers
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.derivatives import in_transform
 from lightning_mfg.problem.game import Game, options_of, span_of

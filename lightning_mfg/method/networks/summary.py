@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from lightning_mfg.method.course import FEW_DIMENSIONS
+from lightning_mfg.method.networks.pieces import in_pieces
 from lightning_mfg.method.networks.scales import Scales, towards
-from lightning_mfg.method.pieces import in_pieces
 from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.problem.space import Space
 
@@ -135,7 +135,7 @@ class Sight(nn.Module):
         self.mean_count, self.size = summary.mean_count, summary.mean_count + features
         shapes = summary.size - summary.mean_count
         self.mixtures = nn.Parameter(torch.randn(features, shapes)) if features else None
-        self.mixture_size = 1 / shapes if summary.many else shapes**-0.5
+        self.mixture_size = 1 / shapes if summary.many else max(shapes, 1) ** -0.5
 
     def forward(self, seen: Seen | None, z: Tensor) -> Tensor:
         """(n, size). With nothing `seen`, that of the average crowd."""
