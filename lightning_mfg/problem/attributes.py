@@ -26,6 +26,11 @@ def held(game: object, name: str, default: Any = None) -> Any:
         return default
 
 
+def is_constant(kind: type, name: str) -> bool:
+    """Whether the class holds a value of that name, and not a method, a property or a slot."""
+    return hasattr(kind, name) and not hasattr(inspect.getattr_static(kind, name), "__get__")
+
+
 def set_attributes(game: object, attributes: dict[str, Any], slots: dict[str, Any]) -> None:
     """Past any `__setattr__`, which in a frozen dataclass refuses."""
     vars(game).update(attributes)

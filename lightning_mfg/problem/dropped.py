@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Iterator
 from typing import Any
 
-from lightning_mfg.problem.attributes import held
+from lightning_mfg.problem.attributes import held, is_constant
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game, arguments_of, disagreement, options_of
 from lightning_mfg.problem.options import ATTRIBUTES, KEYWORDS
@@ -51,22 +51,33 @@ def require_whole(game: Game) -> None:
 
 
 def _unheard_options(game: Game) -> Iterator[InputError]:
-    options, arguments = options_of(game), arguments_of(game)
+    kind, options, arguments = type(game), options_of(game), arguments_of(game)
     for name in ATTRIBUTES + KEYWORDS:
         value = held(game, name, _ABSENT)
         is_helper = name in KEYWORDS and callable(value) and is_read(game, name)
         if not (value is _ABSENT or is_helper or options.agree(name, value)):
             yield disagreement(game, name, value, options)
-        given = arguments.get(name)
-        if (
-            given is not None
-            and not options.agree(name, given)
-            and ignores_argument(type(game).__init__, name)
+        if is_constant(kind, name) and not (
+            options.agree(name, getattr(kind, name)) or _is_default(game, name)
         ):
+            yield disagreement(game, name, getattr(kind, name), options)
+        given = arguments.get(name)
+        if given is not None and not options.agree(name, given) and ignores_argument(kind.__init__, name):
             yield InputError(
-                f"{type(game).__name__}.__init__ takes {name}, and never uses it: pass {name}={name} to "
+                f"{kind.__name__}.__init__ takes {name}, and never uses it: pass {name}={name} to "
                 "super().__init__."
             )
+
+
+def _is_default(game: Game, name: str) -> bool:
+    """Whether the class's attribute is only the default of an argument, as that of a dataclass is."""
+
+    def default(kind: Any) -> Any:
+        return getattr(inspect.signature(kind.__init__).parameters.get(name), "default", _ABSENT)
+
+    value, own = getattr(type(game), name), default(type(game))
+    owner = next(kind for kind in type(game).__mro__ if name in vars(kind))
+    return value is None or value is default(owner) or arguments_of(game).get(name, own) is not own
 
 
 def _uncalled_methods(game: Game) -> Iterator[InputError]:

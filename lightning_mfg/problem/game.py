@@ -17,6 +17,7 @@ from lightning_mfg.problem.attributes import (
     free_names,
     from_factory,
     held,
+    is_constant,
     mend_super,
     restored,
     slots_of,
@@ -160,6 +161,9 @@ class Game(ABC):
         names = (list(listed) or None for listed in (options.state_names, options.control_names))
         shown = options.discount, copy.copy(domain), options.jump_count, options.common_noise_dim, *names
         vars(self).update(_Game__options=options, _Game__keywords=dict(zip(KEYWORDS, shown, strict=True)))
+        for name in set(KEYWORDS) & self._arguments.keys():  # An argument overrides its default in the class.
+            if is_constant(type(self), name) and options.agree(name, self._arguments[name]):
+                vars(self).setdefault(name, self._arguments[name])
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         # A frozen dataclass with slots would keep its fields alone.
@@ -301,22 +305,18 @@ def _note_factories(game: Game) -> None:
 
 
 def _set_attribute(game: Game, name: str, options: Options) -> None:
-    """Refuse to overwrite a field, or an attribute of the game or its class, that was not handed on."""
-    own, earlier = getattr(options, name), vars(game).get("_Game__options")
+    """Refuse to overwrite a field or an attribute that was not handed on. That of a class stays to be seen."""
     if isinstance(rule := getattr(type(game), name, None), property) and not rule.fset:
         return  # It may need attributes that are yet to be set, so it is checked before a run.
-    value = held(game, name)
-    set_by_us = earlier is not None and earlier.agree(name, value)
-    is_a_default = value is rule and _was_passed(game, name)
-    if not (value is None or set_by_us or is_a_default or options.agree(name, value)):
+    value, earlier = held(game, name), vars(game).get("_Game__options")
+    if not (
+        value is None
+        or value is rule
+        or options.agree(name, value)
+        or (earlier and earlier.agree(name, value))
+    ):
         raise disagreement(game, name, value, options)
-    object.__setattr__(game, name, copy.deepcopy(own))  # The game may be a frozen dataclass.
-
-
-def _was_passed(game: Game, name: str) -> bool:
-    """Whether the game's own constructor got another value than its default."""
-    parameter = inspect.signature(type(game).__init__).parameters.get(name)
-    return name in game._arguments and (parameter is None or game._arguments[name] is not parameter.default)
+    object.__setattr__(game, name, copy.deepcopy(getattr(options, name)))  # The dataclass may be frozen.
 
 
 def _named_arguments(cls: type[Game], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:

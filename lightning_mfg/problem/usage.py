@@ -45,10 +45,11 @@ def is_read(game: Game, name: str) -> bool:
 
 
 def ignores_argument(function: Any, name: str) -> bool:
-    """Whether the function has a parameter of that name, and never looks at it."""
-    code = getattr(inspect.unwrap(function), "__code__", None)
-    if code is None or name not in code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]:
+    """Whether the function never looks at the argument of that name, or at the `**` that holds it."""
+    if not isinstance(function := inspect.unwrap(function), FunctionType):
         return False
+    code, parameters = function.__code__, inspect.getfullargspec(function)
+    name = name if name in parameters.args + parameters.kwonlyargs else parameters.varkw or name
     all_at_once = {"locals", "vars", "currentframe"} & set(code.co_names)
     return not all_at_once and not any(
         ("LOAD_FAST" in step.opname or step.opname == "LOAD_DEREF") and name in _operands(step)

@@ -203,21 +203,33 @@ def test_an_argument_that_the_constructor_never_uses_is_refused():
             self.rate = discount
 
     check(Deaf())
+    with pytest.raises(mfg.InputError, match="takes horizon, and never uses it"):
+        check(having(__init__=lambda self, **options: Bare.__init__(self))(horizon=2))
     check(ByHand())
     with pytest.raises(mfg.InputError, match="takes discount, and never uses it: pass discount=discount"):
         check(Deaf(0.1))
 
 
-def test_a_class_attribute_may_be_the_default_of_an_argument():
-    class Long(Bare):
-        horizon = 5.0
+@pytest.mark.parametrize("name", ["horizon", "discount"])
+def test_a_class_attribute_may_be_the_default_of_an_argument(name):
+    def by_hand(self, horizon=None, discount=None):
+        Bare.__init__(self, horizon=horizon or self.horizon, discount=discount or self.discount)
 
-        def __init__(self, horizon=None):
-            super().__init__(horizon=horizon or self.horizon)
+    @dataclasses.dataclass
+    class Fields(Bare):
+        horizon: float = 5.0
+        discount: dataclasses.InitVar[float] = 5.0
 
-    assert (Long().horizon, Long(2.0).horizon) == (5, 2)
-    with pytest.raises(mfg.InputError, match="has horizon = 5"):
-        having(mfg.LQ1, horizon=5)()
+        def __post_init__(self, discount):
+            super().__init__(horizon=self.horizon, discount=discount)
+
+    for kind in (having(horizon=5.0, discount=5.0, __init__=by_hand), Fields):
+        for game, value in ((kind(), 5), (kind(**{name: 2.0}), 2)):
+            check(game)
+            assert getattr(game, name) == value
+    for base in (Fields, mfg.Cournot):
+        with pytest.raises(mfg.InputError, match=f"has {name} = 7"):
+            check(having(base, **{name: 7.0})())
 
 
 def test_a_subclass_may_call_the_constructor_of_game_again():
