@@ -10,6 +10,7 @@ from lightning_mfg.problem.domain_contract import check_domain, check_no_end, ch
 from lightning_mfg.problem.dropped import require_whole
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.gradients import check_slopes
+from lightning_mfg.problem.magnitudes import require_in_range
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.precision import without_tf32
 from lightning_mfg.problem.probe import Probe, Rows, inputs_of, methods_of, same_draws, unlike_sizes
@@ -39,6 +40,7 @@ def check_game(game: PlacedGame) -> None:
         return  # It holds no values to check.
     with same_draws(game), torch.inference_mode(False), torch.enable_grad():
         _seed(game)
+        require_in_range(game)
         _check_starts(game)
         check_starts_inside(game)
         check_no_end(game)

@@ -305,7 +305,7 @@ def _note_factories(game: Game) -> None:
 
 
 def _set_attribute(game: Game, name: str, options: Options) -> None:
-    """Refuse to overwrite a field or an attribute that was not handed on. That of a class stays to be seen."""
+    """Refuse to overwrite a field or an attribute that was not handed on. A class's is checked later."""
     if isinstance(rule := getattr(type(game), name, None), property) and not rule.fset:
         return  # It may need attributes that are yet to be set, so it is checked before a run.
     value, earlier = held(game, name), vars(game).get("_Game__options")

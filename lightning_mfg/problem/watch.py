@@ -91,7 +91,7 @@ def _fix(result: float, size: float) -> str:
     if size > _HUGE:
         return (
             "Its input had grown that large first: look for dynamics that explode, and limit them with "
-            ".clamp() or control_bounds; if the control ran away in training, lower the learning rate."
+            ".clamp() or control_bounds."
         )
     if math.isnan(result):
         return (

@@ -10,8 +10,10 @@ from lightning_mfg.method.networks.scales import gradient_of
 from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.problem.placed import PlacedGame
 from lightning_mfg.problem.population import Crowd
+from lightning_mfg.problem.probe import same_draws
 
-_SIZES = 49  # They run from 1e-6 to 1e6.
+# The sizes that are tried: so many in a decade, from 1e-6 to 1e6, and some decades past the control's reach.
+_PER_DECADE, _DECADES, _BEYOND = 4, 6, 3
 _MOST_APART = 8  # More components of the control than this are searched together.
 _SINGULAR = 30.0  # A bound is soft if the cost is so many times steeper there than at the first control.
 _SOFTNESS, _LEAST_SHARE = 0.3, 0.01
@@ -27,7 +29,7 @@ class Trial:
         self.game, self.crowd, self.t, self.z, self.scale, self.ranks = game, crowd, t, z, scale, ranks
         endless = z.new_full((game.control_dim,), math.inf)
         self.low, self.high = game.control_bounds or (-endless, endless)
-        self.sizes = torch.logspace(-6, 6, _SIZES, device=z.device, dtype=z.dtype)
+        self.sizes = self._ladder()
         m = game.control_dim
         self.lines = torch.eye(m).to(z) if m <= _MOST_APART else z.new_ones(1, m)
 
@@ -36,15 +38,15 @@ class Trial:
 
         If more is always better, as with consumption, it is the one that keeps the state most nearly still.
         """
-        rest = torch.zeros_like(self.low).clamp(self.low, self.high)
-        u = torch.where((rest == self.low) | (rest == self.high), self._inside(rest), rest)
+        rest, zero = torch.zeros_like(self.low).clamp(self.low, self.high), len(self.sizes)
+        u = self._off_bounds(rest)
         for line in self.lines:
             steps = torch.cat([-self.sizes.flip(0), self.sizes[:1] * 0, self.sizes])[:, None]
             tried = torch.where(line > 0, rest + steps, u).clamp(self.low, self.high)
             costs, moves = self._table(tried)
-            best, at_rest = costs.argmin(), costs[_SIZES]
+            best, at_rest = costs.argmin(), costs[zero]
             if costs[best] >= at_rest - 1e-6 * at_rest.abs() and at_rest.isfinite():
-                best = torch.as_tensor(_SIZES)
+                best = torch.as_tensor(zero)
             elif min(costs[0], costs[-1]) <= costs[best] + 1e-6 * costs[best].abs():
                 side = steps[:, 0] > 0 if costs[-1] <= costs[0] else steps[:, 0] < 0
                 best = self._stillest(
@@ -101,19 +103,29 @@ class Trial:
 
     def _stillest(self, moves: Tensor, costs: Tensor, otherwise: Tensor) -> Tensor:
         moves = torch.where(costs.isfinite(), moves, math.inf)
-        least, finite = moves.min(), moves[moves.isfinite()]
+        least, finite, zero = moves.min(), moves[moves.isfinite()], len(self.sizes)
         if not len(finite) or finite.max() <= least * (1 + 1e-4):
             return otherwise
-        if moves[_SIZES - 1 : _SIZES + 2].min() > least * 1.01:
+        if moves[zero - 1 : zero + 2].min() > least * 1.01:
             return moves.argmin()
         # Rest is stillest, as in eating a cake. Take what moves the state by a scale in the game's own time.
         options = self.game.options
         pace = options.discount + (0 if options.stationary else 1 / self.game.horizon) or 1.0
         near = ((moves - least).clamp_min(1e-30) / pace).log().abs()
-        return torch.where(costs <= costs[_SIZES], near, math.inf).argmin()
+        return torch.where(costs <= costs[zero], near, math.inf).argmin()
 
-    def _inside(self, rest: Tensor) -> Tensor:
-        return torch.where(rest == self.low, 1, -1) * ((self.high - self.low) / 2).clamp_max(1) + rest
+    def _ladder(self) -> Tensor:
+        rest = torch.zeros_like(self.low).clamp(self.low, self.high)
+        with same_draws(self.game):
+            reach = -self._effect(self._off_bounds(rest)).log10().nan_to_num(0, 0, 0)
+        first = min(-_DECADES, math.floor(reach.min()) - _BEYOND)
+        last = max(_DECADES, math.ceil(reach.max()) + _BEYOND)
+        count = _PER_DECADE * (last - first) + 1
+        return torch.logspace(first, last, count, device=rest.device, dtype=rest.dtype)
+
+    def _off_bounds(self, rest: Tensor) -> Tensor:
+        inside = torch.where(rest == self.low, 1, -1) * ((self.high - self.low) / 2).clamp_max(1) + rest
+        return torch.where((rest == self.low) | (rest == self.high), inside, rest)
 
     def _clamped(self, u: Tensor) -> Tensor:
         return u.clamp(self.low, self.high)
