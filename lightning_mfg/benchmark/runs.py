@@ -34,7 +34,7 @@ RESULT = "result.json"
 def hardware(threads: int, jobs: int = 1) -> str:
     name = platform.processor() or platform.machine()
     with suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        lines = Path("/proc/cpuinfo").read_text("utf-8").splitlines()
         name = next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
     text = f"{name}, {threads} thread{'s' * (threads > 1)}" + (
         f" each for {jobs} runs at once" if jobs > 1 else ""
@@ -63,7 +63,8 @@ class Job:
 
     def words(self) -> list[str]:
         """The flags of its `fit`."""
-        keys = fit_settings(CASES[self.game], self.recipe, torch.cuda.device_count())
+        gpus = torch.cuda.device_count() if torch.cuda.is_available() else 0
+        keys = fit_settings(CASES[self.game], self.recipe, gpus)
         keys |= {"seed_everything": self.seed, "trainer.default_root_dir": self.root}
         words = [f"--{key}={str(x).lower() if isinstance(x, bool) else x}" for key, x in keys.items()]
         return [*words, *self.flags]

@@ -9,8 +9,9 @@ import numpy as np
 from lightning_mfg.games import BUILT_IN
 from lightning_mfg.games.building import defaults_of
 from lightning_mfg.games.sketches import Sketch, alike, roughly, sketch_of
+from lightning_mfg.problem.dropped import require_whole
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.problem.game import ATTRIBUTES, Game, arguments_of, not_initialised, options_of
+from lightning_mfg.problem.game import Game, arguments_of, options_of
 
 _SHAPE = ("state_dim", "control_dim", "noise_dim", "horizon")
 # A description has only those that the game asks for.
@@ -24,8 +25,7 @@ def require_game(game: object) -> Game:
         raise InputError(f"game is the class {game.__name__}: call it, as in {game.__name__}().")
     if not isinstance(game, Game):
         raise InputError(f"game is {game!r}: give an instance of lightning_mfg.Game, such as mfg.LQ2().")
-    if not all(hasattr(game, name) for name in ATTRIBUTES):
-        raise not_initialised(game)
+    require_whole(game)
     return game
 
 

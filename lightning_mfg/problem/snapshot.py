@@ -136,7 +136,7 @@ def _calls(
     beside = z + distance * state_scale * pattern(len(z), game.state_dim, 2).to(z)
     beside = in_every_sector(beside, options, 7) if whole else beside
     other = u + control_scale * pattern(len(u), game.control_dim, 3).to(z)
-    if game.control_bounds is not None:  # At most half way to a bound, where a cost may be singular.
+    if options.control_bounds is not None:  # At most half way to a bound, where a cost may be singular.
         low, high = _bounds(game).to(z)
         other = other.clamp((u + low) / 2, (u + high) / 2)
 
@@ -186,7 +186,7 @@ def _first_draws() -> Tensor:
 
 
 def _bounds(game: Game) -> Tensor:
-    sides = game.control_bounds or (-torch.inf, torch.inf)
+    sides = options_of(game).control_bounds or (-torch.inf, torch.inf)
     return torch.stack(
         [torch.as_tensor(x, dtype=torch.float64).cpu().expand(game.control_dim) for x in sides]
     )

@@ -30,6 +30,7 @@ from lightning_mfg.runs.logger import RunLogger, quiet_lightning
 from lightning_mfg.runs.memory import require_memory
 from lightning_mfg.runs.options import as_flags, section_of
 from lightning_mfg.runs.plan import Plan
+from lightning_mfg.runs.shell import command
 from lightning_mfg.runs.summary import COLD_START, closing_table, opening, resume_command, say
 from lightning_mfg.runs.trainer import make_trainer, plugins_of, refused_by_lightning
 from lightning_mfg.solution import Solution
@@ -47,7 +48,7 @@ from lightning_mfg.training.same_problem import snapshot_of
 
 _VARIABLES = (
     *("PL_GLOBAL_SEED", "PL_SEED_WORKERS", "OMP_NUM_THREADS", "SLURM_NTASKS_PER_NODE"),
-    *("LOCAL_RANK", "NODE_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"),
+    *("LOCAL_RANK", "NODE_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT", "CUBLAS_WORKSPACE_CONFIG"),
 )
 
 
@@ -160,7 +161,7 @@ class Run:
             self.trainer.strategy.barrier()
             self._close(metrics, self.folder / files.LAST)
             if not state.finished:
-                self._say(f"\nThe fit ended early. To go on:\n  {resume_command(plan, self.folder)}")
+                self._say(f"\nThe fit ended early. To go on:\n  {self._resume()}")
             return self.folder
 
     def validate(self) -> Path:
@@ -249,6 +250,7 @@ class Run:
                 raise
             except (InputError, MisconfigurationException) as error:
                 if trainer.is_global_zero and not continued and not self.autosave.path.exists():
+                    stack.close()  # On Windows the lock is an open file, which cannot be deleted.
                     files.remove(self.folder)  # A run that was refused leaves nothing.
                 if isinstance(error, InputError):
                     raise
@@ -268,9 +270,7 @@ class Run:
                 break
         if self.trainer.is_global_zero and self.autosave.path.exists():
             at = "" if self.autosave.saved_at is None else f" of iteration {self.autosave.saved_at:,}"
-            error.add_note(
-                f"The checkpoint{at} is intact. To go on from it: {resume_command(self.plan, self.folder)}"
-            )
+            error.add_note(f"The checkpoint{at} is intact. To go on from it: {self._resume()}")
 
     def _validate(self, source: Path | None) -> dict[str, Any]:
         self.trainer.limit_val_batches = 1.0  # 0 turns off the scores along the way, never the verdict.
@@ -301,9 +301,7 @@ class Run:
                 self._report(metrics, checkpoint, caveats or {})
             except Exception:  # The results are safe by now, and must still be shown.
                 traceback.print_exc()
-                print(
-                    f"The report could not be drawn. Try: lightning-mfg report {checkpoint}", file=sys.stderr
-                )
+                print(f"The report could not be drawn. Try: {command('report', checkpoint)}", file=sys.stderr)
         rounding = rounding_advice(self.module.networks, self.module.state.settings)
         table = closing_table(
             self.plan.game, metrics, self.folder, rounding and as_flags(rounding), python=self.python
@@ -330,7 +328,10 @@ class Run:
         if not self.autosave.path.exists():
             return "\nStopped. There was nothing to save yet."
         at = "" if self.autosave.saved_at is None else f" and saved at iteration {self.autosave.saved_at:,}"
-        return f"\nStopped{at}. To resume:\n  {resume_command(self.plan, self.folder)}"
+        return f"\nStopped{at}. To resume:\n  {self._resume()}"
+
+    def _resume(self) -> str:
+        return resume_command(self.plan, self.folder, python=self.python)
 
     def _say(self, text: str, always: bool = False) -> None:
         if self.trainer.is_global_zero and (

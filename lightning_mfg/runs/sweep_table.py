@@ -39,8 +39,13 @@ class TableFile:
         text = _lines([row[key] for key in self._columns] for row in rows[self._written :])
         with writing(path := self.folder / TABLE):
             if self._written:
-                with path.open("ab") as stream:
-                    stream.write(text.encode())
+                try:
+                    with path.open("ab") as stream:
+                        stream.write(text.encode())
+                except PermissionError:  # On Windows, a spreadsheet has it open. The rows can wait.
+                    if len(rows) == len(self._values):
+                        raise
+                    return
             else:
                 (self.folder / FIGURE).unlink(missing_ok=True)
                 files.write_text(path, _lines([self._columns]) + text)

@@ -66,5 +66,5 @@ def _first_snapshot(game: Game) -> dict[str, Any]:
     with own_stream(placed.device, _SNAPSHOT_STREAM):
         z = placed.sample_initial(len(times(game))).float()
         u = torch.randn(len(z), game.control_dim, dtype=z.dtype)
-    u = u if game.control_bounds is None else u.clamp(*(side.to(u) for side in game.control_bounds))
+    u = u if placed.control_bounds is None else u.clamp(*(side.to(u) for side in placed.control_bounds))
     return take_snapshot(game, Points(z, u, torch.ones_like(z[0]), torch.ones_like(u[0])))

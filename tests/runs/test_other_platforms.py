@@ -190,7 +190,10 @@ def test_on_a_mac_auto_takes_the_cpu(mac, tmp_path):
 @pytest.mark.parametrize("accelerator", ["mps", "gpu"])
 def test_on_a_mac_asking_for_its_gpu_is_refused_with_the_cause(accelerator, mac, capsys):
     line = refusal(capsys, "fit", "--model.game", "LQ2", "--trainer.accelerator", accelerator)
-    assert "Apple's GPU cannot be used: it has no double precision" in line and "--trainer.accelerator cpu" in line
+    assert (
+        "Apple's GPU cannot be used: it has no double precision" in line
+        and "--trainer.accelerator cpu" in line
+    )
 
 
 class HalvedOnCuda(TorchFunctionMode):

@@ -7,6 +7,7 @@ import shutil
 import signal
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -273,6 +274,18 @@ def test_text_stays_text_in_the_table(at_once, tmp_path):
     done = sweep(tmp_path, values := [*texts, "a=1", 'x,"y"\n=1', -1.5, -2e-7], lambda name: Walk())
     assert cells(done.folder) == [f"'{text}" for text in texts] + [*map(str, values[len(texts) :])]
     assert done.table()["name"].tolist() == values
+
+
+def test_a_spreadsheet_that_has_the_table_open_does_not_end_the_sweep(at_once, tmp_path, monkeypatch):
+    refusals, opened = [PermissionError()], Path.open
+
+    def locked_once(path, mode="r", *arguments, **keywords):
+        if mode == "ab" and refusals:
+            raise refusals.pop()
+        return opened(path, mode, *arguments, **keywords)
+
+    monkeypatch.setattr(Path, "open", locked_once)
+    assert cells(sweep(tmp_path, [1, 2, 3]).folder) == ["1", "2", "3"] and not refusals
 
 
 def test_the_bookkeeping_of_a_sweep_is_linear_in_its_values(at_once, tmp_path, monkeypatch):
