@@ -114,13 +114,16 @@ def test_a_nan_spoils_its_own_row_alone(kind, method):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda s, z: s.value(0, torch.tensor([[1j]]), z), r"z is a Tensor that holds 1j: give real"),
+        (
+            lambda s, z: s.value(0, torch.tensor([[1j]]), z),
+            r"z is a Tensor that holds a complex number: give real",
+        ),
         (lambda s, z: s.mean(np.array([0.1, 0.5]) > 0.3), "t is Boolean"),
         (lambda s, z: s.mean(np.timedelta64(1, "D")), "t is a timedelta64"),
         (lambda s, z: s.value(0, [z[0].clone().requires_grad_()]), "z is a list of tensors.*torch.stack"),
         (lambda s, z: s.value(0, z, [[1e39]]), r"crowd has 1e\+39"),
         (lambda s, z: s.simulate(2, start=[[1e30], [0]]), r"start has 1e\+30"),
-        (lambda s, z: s.simulate(2, start=["0.5"]), "start is a list that holds 0.5"),
+        (lambda s, z: s.simulate(2, start=[0.5, "0.5"]), "start is a list that holds text"),
         (lambda s, z: s.simulate(10**13), "^n is 10,000,000,000,000.*simulate fewer"),
         (lambda s, z: s.exploitability(seed="a"), "^seed is 'a'"),
         (lambda s, z: s.exploitability(max_steps=0), "^max_steps is 0"),

@@ -12,6 +12,9 @@ from torch import Tensor
 from lightning_mfg.problem.derivatives import underlying
 from lightning_mfg.problem.errors import InputError
 
+# One such entry makes numpy turn all others into its kind.
+_SPREADING = {"U": "text", "S": "text", "c": "a complex number"}
+
 
 def as_times(t: Any, horizon: float, rows: int | None = None) -> Tensor:
     """Times in double precision, shape (n, 1), or (1, 1) for one number. With no horizon all are 0."""
@@ -89,7 +92,8 @@ def _as_tensor(name: str, value: Any) -> Tensor:
     # numpy would read text as a number, None as NaN, and a complex number as its real part.
     for entry in array.flat if array.dtype.kind not in "biuf" else ():
         if not isinstance(entry, Real | Decimal) or isinstance(entry, np.timedelta64):
-            holds = f" that holds {entry!s:.40}" if array.ndim else ""
+            held = _SPREADING.get(array.dtype.kind, entry)
+            holds = f" that holds {held!s:.40}" if array.ndim else ""
             raise InputError(f"{fault}{holds}: give real numbers, as a list, an array or a tensor.")
     try:
         return torch.from_numpy(array.astype(bool if array.dtype == bool else np.float64, order="C"))
