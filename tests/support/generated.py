@@ -53,6 +53,8 @@ class Design(NamedTuple):
     steers: list
     reads: list
     start: str
+    leap: float  # A long one lands beyond the walls.
+    pull: int  # With 0, no cost depends on the state.
     guess: bool
     ends: bool
     precision: str  # Of the game's own constants.
@@ -80,8 +82,8 @@ class Design(NamedTuple):
 
 def design_of(seed):
     draw = random.Random(seed)
-    d, free = draw.choice([1, 1, 2, 2, 3, 5]), draw.random() < 0.25
-    parts = [None if free else draw.choice(PARTS) for _ in range(d)]
+    d, free = draw.choice([1, 1, 1, 2, 2, 2, 3, 3, 5, 24]), draw.random() < 0.25
+    parts = [None if free or i > 4 else draw.choice(PARTS) for i in range(d)]
     discrete = [isinstance(part, mfg.Discrete) for part in parts]
     noises = {}
     for method in ["diffusion", "common_diffusion"][: draw.choice([1, 1, 2])]:
@@ -102,7 +104,9 @@ def design_of(seed):
         jump_count,
         steers,
         [],
-        draw.choice(["spread", "spread", "point", "partly"]),
+        draw.choice(["spread", "spread", "point", "partly", "edge"]),
+        draw.choice([0.1, 0.1, 3.0]),
+        draw.choice([1, 1, 1, 0]),
         draw.random() < 0.2,
         ends and time[0] < math.inf,
         draw.choice(["float32", "float32", "float64"]),
@@ -166,10 +170,11 @@ class Generated(mfg.Game):
         return u @ self.matrix(self.control_dim, self.state_dim) if method in self.design.steers else 0
 
     def sample_initial(self, n):
-        spread = torch.ones(self.state_dim) * (self.design.start != "point")
+        spread = torch.ones(self.state_dim) * (self.design.start not in ("point", "edge"))
         spread[0] *= self.design.start != "partly"
         draws = torch.rand(n, self.state_dim) * spread
-        return torch.where(self.sizes > 0, (draws * self.sizes).floor(), 0.5 + draws)
+        draws = torch.where(self.sizes > 0, (draws * self.sizes).floor(), 0.5 + draws)
+        return draws * (torch.rand(n, 1) < 0.5) if self.design.start == "edge" else draws
 
     def initial_guess(self, t):
         return self.sample_initial(len(t)) if self.design.guess else None
@@ -206,12 +211,13 @@ class Generated(mfg.Game):
         push = self.push("jumps", u) + torch.zeros_like(z)
         rates = 1 + 0.5 * push[:, :1].tanh() + self.crowd("jumps", t, z, population)
         turned = (z + 1) % self.sizes.clamp_min(1)
-        moved = z, z - 0.3 * self.gap(z) + 0.1 * push.tanh()
+        moved = z, z - 0.3 * self.gap(z) + self.design.leap * (0.5 + push).tanh()
         targets = [torch.where(self.sizes > 0, turned, x) for x in moved[-self.jump_count :]]
         return rates.expand(-1, self.jump_count), torch.stack(targets, 1)
 
     def cost(self, method, t, z, population):
-        return self.gap(z).square().mean(-1) * (1 + self.crowd(method, t, z, population)[:, 0])
+        size = self.design.pull * self.gap(z).square().mean(-1)
+        return size + (1 + size) * self.crowd(method, t, z, population)[:, 0]
 
     def running_cost(self, t, z, u, population):
         return 0.5 * u.square().sum(-1) + self.cost("running_cost", t, z, population)
