@@ -87,6 +87,7 @@ def test_a_file_that_stays_open_elsewhere_is_named_and_left_whole(held, tmp_path
 
 def test_on_windows_a_run_that_is_still_going_is_not_resumed_into(windows, tmp_path, capsys):
     lines, resume = [], ("fit", "--ckpt_path", tmp_path / "LQ2/version_0", "--model.report=false")
+    resume += ("--trainer.enable_progress_bar=false",)  # Its width is asked of the system that is there.
     with pytest.raises(KeyboardInterrupt):
         second = At(5, lambda _: lines.append(refusal(capsys, *resume)))
         solve(tmp_path, trainer={"callbacks": [second, signal_at(7)]})
