@@ -57,6 +57,12 @@ def check_domain(checked: Probe) -> None:
     game = checked.game
     if not (game.options.parts or game.options.jump_count):
         return
+    if game.options.common_noise_dim and not game.space.continuous:
+        raise InputError(
+            f"{title(game, 'common_diffusion')} would move nothing, since every component of the state is "
+            "Discrete: add a continuous one that it drives and that the jumps read, or pass "
+            "common_noise_dim=0."
+        )
     probe = Probe(game, checked.size, checked.jitter, _ROWS)
     t, z, u = probe.rows
     if game.options.jump_count:

@@ -64,6 +64,7 @@ def test_dimensions_default_to_the_states_and_bounds_go_to_each_component():
     [
         ({"dim": 0}, "state_dim is 0"),
         ({"dim": True}, "state_dim is True"),
+        ({"control_dim": 10**9, "bounds": (0, 1)}, "control_dim is 1,000,000,000, and at most"),
         ({"control_dim": 1.5}, "control_dim is 1.5"),
         ({"noise_dim": -1}, "noise_dim is -1"),
         ({"horizon": 0}, "horizon is 0"),

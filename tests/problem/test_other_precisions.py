@@ -106,6 +106,23 @@ def test_a_run_is_the_same_as_with_single_precision_throughout(name, tmp_path):
     assert_same_run(double.folder, single.folder)
 
 
+@pytest.mark.thorough
+def test_a_reference_and_landmarks_may_mix_precisions_too(tmp_path):
+    class Known(Everywhere):
+        def reference(self):
+            return SimpleNamespace(
+                value=lambda t, z: self.times(z).square().sum(-1),
+                control=lambda t, z: -self.times(z),
+                mean=lambda t: self.times(torch.ones(2)),
+            )
+
+        def landmarks(self):
+            return {"door": self.times(torch.ones(2))}
+
+    solution = solve(tmp_path, Known(), max_steps=2, model={"report": True}, trainer={"limit_val_batches": 1})
+    assert solution.metrics["control_error"] > 0 and (solution.folder / "report.html").exists()
+
+
 def test_a_branch_that_is_first_taken_in_a_later_call_works_too():
     game = PlacedGame(Sketch(2, drift=lambda t, z, u, p: u @ GLOBAL if (z > 50).any() else u))
     probe = Probe(game, 1.0, True)

@@ -73,6 +73,7 @@ class Design(NamedTuple):
             "an absorbing wall and no horizon": (planner or common)
             and "absorb" in self.walls
             and self.time[0] == math.inf,
+            "would move nothing": common and all(isinstance(part, mfg.Discrete) for part in self.parts),
             "population.at": (planner or common) and "at" in asked,
             "population.quantile": planner and "quantile" in asked,
             "an exit_cost that reads": planner and any(method == "exit_cost" for method, _ in self.reads),
