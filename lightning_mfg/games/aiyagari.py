@@ -67,7 +67,7 @@ class Aiyagari(Game):
             discount=require_number("discount", discount, above=0),
             domain=[Interval(0.0, math.inf, wall="constrain"), Discrete(levels), *[None] * shared],
             jump_count=levels - 1,
-            common_noise_dim=shared,
+            common_noise_dim=shared or None,
             state_names=["wealth", "income level", *self._shared_states],
             control_names=["consumption"],
         )

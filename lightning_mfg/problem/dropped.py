@@ -45,8 +45,8 @@ _WORDS = {
 
 def require_whole(game: Game) -> None:
     """Raise an `InputError` for such a part. None of the game's methods is called."""
-    for faults in (_unheard_options, _uncalled_methods, _misspelt_methods, _misspelt_options):
-        for fault in faults(game):
+    for find in (_unheard_options, _hidden_methods, _uncalled_methods, _misspelt_methods, _misspelt_options):
+        for fault in find(game):
             raise fault
 
 
@@ -78,6 +78,19 @@ def _is_default(game: Game, name: str) -> bool:
     value, own = getattr(type(game), name), default(type(game))
     owner = next(kind for kind in type(game).__mro__ if name in vars(kind))
     return value is None or value is default(owner) or arguments_of(game).get(name, own) is not own
+
+
+def _hidden_methods(game: Game) -> Iterator[InputError]:
+    """Those of a base class that is listed after `Game`, whose own defaults then come first."""
+    kinds = type(game).__mro__
+    for later in kinds[kinds.index(Game) + 1 :]:
+        for method in _ARITY:
+            inherited = getattr(held(game, method), "__func__", None) is vars(Game).get(method, _ABSENT)
+            if inherited and method in vars(later):
+                yield InputError(
+                    f"{later.__name__}.{method} would never be called, since the default in mfg.Game comes "
+                    f"first: list {later.__name__} first among the bases of {type(game).__name__}."
+                )
 
 
 def _uncalled_methods(game: Game) -> Iterator[InputError]:

@@ -303,6 +303,18 @@ def test_a_common_noise_of_ones_own_is_not_switched_off_by_a_built_in_game():
         kind()
 
 
+def test_nor_by_one_that_has_none():
+    with pytest.raises(mfg.InputError, match="common_diffusion would never be called"):
+        check(having(mfg.Aiyagari, common_diffusion=common_diffusion)())
+
+
+def test_a_mixin_may_not_stand_behind_the_defaults_of_game():
+    costs = type("Costs", (), {"terminal_cost": terminal_cost})
+    check(type("Mine", (costs, Bare), {})())
+    with pytest.raises(mfg.InputError, match="list Costs first among the bases of Mine"):
+        check(type("Mine", (Bare, costs), {})())
+
+
 def test_a_count_of_0_switches_its_method_off(tmp_path):
     off, plain = (solve(tmp_path, game, max_steps=2) for game in (Shocked(), Bare()))
     assert torch.equal(off.control(0.5, [0.3]), plain.control(0.5, [0.3]))
