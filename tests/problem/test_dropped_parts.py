@@ -10,7 +10,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from running import TINY, refusal, solve
+from running import TINY, assert_same_run, refusal, solve
 from torch import nn
 
 import lightning_mfg as mfg
@@ -172,6 +172,17 @@ def test_an_attribute_that_agrees_is_valid(way):
 def test_an_option_cannot_be_changed_later(name, argument, attribute):
     with pytest.raises(mfg.InputError, match=f"has {name} = "):
         check(set_after(name, attribute, {name: argument}))
+
+
+@pytest.mark.quick_cases("plain")
+@pytest.mark.parametrize("extended", [False, True], ids=["plain", "extended"])
+def test_attributes_that_agree_change_nothing_in_a_run(extended, tmp_path):
+    options = OPTIONS | ({} if extended else {"domain": None, "jump_count": 0, "common_noise_dim": 0})
+    options |= {"state_names": None, "control_names": None}
+    vars(holding := Shocked(**options)).update(options)
+    folders = [solve(tmp_path, game, max_steps=2).folder for game in (holding, Shocked(**options))]
+    assert_same_run(*folders)
+    assert mfg.load(folders[1], holding).control(0.5, [0.0, 0.0]).isfinite().all()
 
 
 def test_nor_in_place():
