@@ -182,7 +182,7 @@ def test_attributes_that_agree_change_nothing_in_a_run(extended, tmp_path):
     vars(holding := Shocked(**options)).update(options)
     folders = [solve(tmp_path, game, max_steps=2).folder for game in (holding, Shocked(**options))]
     assert_same_run(*folders)
-    assert mfg.load(folders[1], holding).control(0.5, [0.0, 0.0]).isfinite().all()
+    assert mfg.load(folders[1], holding).control(0, [0.0, 0.0]).isfinite().all()
 
 
 def test_nor_in_place():
