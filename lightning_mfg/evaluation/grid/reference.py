@@ -14,12 +14,14 @@ class GridReference:
 
     Attributes:
         cost: The equilibrium's cost: the mean of v(0, ·) over the initial law.
-        error: An estimate of the mean error of v(0, ·) over the initial law, in units of cost.
+        error: An estimate of the error of `cost`, and of the mean error of v(0, ·) over the same law.
         box: The lowest and highest corner of the grid, (2, d). Outside it the answers are extrapolated.
+        game, points: What it was solved for.
     """
 
     def __init__(self, coarse: GridGame, fine: GridGame, error: float) -> None:
         self._game, self._grid, self._times, self.error = fine.game, fine.grid, coarse.times, error
+        self.game, self.points = fine.game.original, fine.grid.points
         self._values = 2 * fine.values[::2] - coarse.values
         if self._game.options.discount:  # The grid's costs are in money of time 0.
             self._values /= self._game.discount_factor(self._times[:, None])[:, None]
@@ -45,7 +47,7 @@ class GridReference:
         return mean[0] if is_one_time(t) else mean
 
     def __repr__(self) -> str:
-        name = type(self._game.original).__name__
+        name = type(self.game).__name__
         return f"GridReference({name}, cost={self.cost:.6g}, error={self.error:.2g})"
 
     def _evaluate(self, table: Tensor, read: Any, t: Any, z: Any) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.trainer.states import TrainerFn
 
+from lightning_mfg.evaluation.branch import on_branch_of
 from lightning_mfg.evaluation.estimate import own_stream
 from lightning_mfg.evaluation.grid import grid_reference
 from lightning_mfg.evaluation.rounds import ending
@@ -107,6 +108,13 @@ class Scores(Callback):
             self._own[objective] = own_reference(module)
         return self.reference or self._own[module.state.settings.objective]
 
+    def _follow_branch(self, module: MeanFieldModule, solved: Solved) -> None:
+        reference = on_branch_of(solved, self._reference(module))
+        if self.reference:
+            self.reference = reference
+        else:
+            self._own[module.state.settings.objective] = reference
+
     def _score(self, module: MeanFieldModule) -> None:
         if self._scored != _checksum(module):
             with self._scoring(module) as solved:
@@ -115,6 +123,7 @@ class Scores(Callback):
     def _conclude(self, module: MeanFieldModule) -> None:
         state, ranks, game, watch = module.state, module.method.ranks, module.method.game, Watch()
         with self._scoring(module) as solved, watching(game, watch):
+            self._follow_branch(module, solved)
             scores, (verdict, weights) = (
                 score(solved, self._reference(module), final=True, ranks=ranks),
                 state.checked,

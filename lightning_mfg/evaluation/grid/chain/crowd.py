@@ -22,14 +22,14 @@ class ChainCrowd:
 
     def __init__(self, lattice: Lattice, weights: Tensor, efforts: Tensor, asked: set[str]) -> None:
         self.lattice, self.efforts, self.asked = lattice, efforts, asked
-        self.weights = weights.clamp_min(1e-100)  # So that a view with nobody in it still has averages.
+        self.weights = weights + 1e-100  # So that a view with nobody in it still has averages.
         self.horizon = float(lattice.times[-1])
         self._sums: list[tuple[Tensor, Tensor, Tensor]] = []  # Kernels' marks, the times, and the means.
 
     def given(self, component: int, value: int) -> "ChainCrowd":
         space, view = self.lattice.space, copy.copy(self)
         chosen = (space.values[:, space.discrete.index(component)] == value)[:, None]
-        view.weights = (self.weights * chosen).clamp_min(1e-200)
+        view.weights = self.weights * chosen + 1e-200
         view.efforts, view._sums = self.efforts * chosen, []
         return view
 

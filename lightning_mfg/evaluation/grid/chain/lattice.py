@@ -20,10 +20,12 @@ class Lattice:
         gaps, slopes, bends: Each (2, nodes), towards the lower and the upper neighbour: the distance, and the
             weight of the change of value in the first and in the second derivative.
         exits, barred: Which nodes lie on a wall that absorbs, and on one that constrains.
+        outward: On a wall that constrains, the sign of a drift through it. Elsewhere it is 0.
     """
 
     def __init__(self, game: PlacedGame, box: tuple[float, float], cells: int, steps: int) -> None:
         self.space = space = game.space
+        self.cells, self.steps = cells, steps
         self.box, self.axis = box, next(iter(space.continuous), None)
         part = None if self.axis is None else space.parts[self.axis]
         walls = {sign: kind for _, sign, kind in part.walls} if isinstance(part, Interval) else {}
@@ -37,9 +39,11 @@ class Lattice:
             self.edges = torch.cat([self.x[:1], (self.x[1:] + self.x[:-1]) / 2, self.x[-1:]])
         self.widths, count = self.edges.diff(), len(self.x)
         self.exits, self.barred = torch.zeros(2, count, dtype=torch.bool)
+        self.outward = torch.zeros_like(self.x)
         for sign, kind in walls.items():
             end = min(sign, 0)
             self.exits[end], self.barred[end] = kind == "absorb", kind == "constrain"
+            self.outward[end] = -sign * (kind == "constrain")
         self._set_differences()
         # Steps are shorter at both ends, where the initial law and the terminal cost make layers.
         even = _even(steps)
@@ -96,6 +100,21 @@ class Lattice:
         lower, upper, share = self.locate(z)
         parts = torch.cat([masses * (1 - share), masses * share])
         return torch.bincount(torch.cat([lower, upper]), parts, len(self.states)).view(self.shape[1:])
+
+    def taken_from(self, other: "Lattice", weights: Tensor) -> Tensor:
+        """Weights on the nodes of another lattice, spread evenly over their cells and gathered into these."""
+        lower, upper, share = bracket(other.edges, self.edges)
+        below = torch.nn.functional.pad(weights.cumsum(2), (1, 0))
+        moved = torch.lerp(below[..., lower], below[..., upper], share)
+        moved[..., 0], moved[..., -1] = 0, below[..., -1]
+        return moved.diff()
+
+    def widened(self, game: PlacedGame, outward: Tensor) -> "Lattice":
+        """These nodes, and a quarter as many again past each end at which `outward` is −1 or 1, not 0."""
+        more, box = self.cells // 4, self.x.new_tensor(self.box)
+        growth = (1 + more / self.cells) ** (2 if self.barred.any() else 1) - 1
+        low, high = (box + growth * outward * box.diff()).tolist()
+        return Lattice(game, (low, high), self.cells + more * int(outward.abs().sum()), self.steps)
 
 
 def bracket(knots: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -18,20 +18,22 @@ class ChainReference:
     Attributes:
         cost: The mean of v(0, ·) over the initial law. With no horizon and no exit it is the mean over the
             steady crowd, or with no discount either, the long-run average cost.
-        error: An estimate of the mean error of v(0, ·) over the same law, in units of cost.
-        relative_error: The same over the crowd at all times, against the size of v.
+        error: An estimate of the error of `cost`, and of the mean error of v(0, ·) over the same law.
+        relative_error: The part that is due to the spacing, over the crowd at all times, against v.
         box: The lowest and highest corner of the grid, (2, d). Past it the answers are those at its edge.
+        game, points: What it was solved for.
     """
 
-    def __init__(self, coarse: ChainGame, fine: ChainGame) -> None:
+    def __init__(self, coarse: ChainGame, fine: ChainGame, points: int, others: float) -> None:
+        """`others` is the error of v(0, ·) that is not due to the spacing."""
+        self.game, self.points = fine.game.original, points
         self._game, self._coarse, self._fine, lattice = fine.game, coarse, fine, fine.lattice
         # Halving the spacing leaves half the error of upwind differences, and a quarter of central ones'.
         self._beyond = 1.0 if fine.upwind > 0.5 else 1 / 3
         self.cost = fine.cost + self._beyond * (fine.cost - coarse.cost)
         rough = coarse.lattice.read(coarse.values, lattice.t, lattice.z).view(lattice.shape)
         errors, weights = self._beyond * (fine.values - rough).abs(), fine.crowd.weights
-        lasting = self._game.options.stationary and not self._game.options.absorbs
-        self.error = float(((weights[0] if lasting else fine.start) * errors[0]).sum())
+        self.error = float((fine.law * errors[0]).sum()) + others
         self.relative_error = float((weights * errors).sum() / ((weights * fine.values.abs()).sum() + 1e-12))
         self.box = torch.stack([lattice.space.low, lattice.space.high])
         self.box[:, lattice.space.continuous] = self.box.new_tensor(lattice.box)[:, None]
@@ -73,7 +75,7 @@ class ChainReference:
         return self._of_times(lambda run, t: run.crowd.mass(t), t).clamp(0, 1)
 
     def __repr__(self) -> str:
-        name = type(self._game.original).__name__
+        name = type(self.game).__name__
         return f"ChainReference({name}, cost={self.cost:.6g}, error={self.error:.2g})"
 
     def _of_states(self, read: Callable[[ChainGame, Tensor, Tensor], Tensor], t: Any, z: Any) -> Tensor:
