@@ -28,7 +28,7 @@ def run_to_a_verdict(seed, folder, **model):
     assert torch.equal(mfg.load(solution.folder, game).control(0.5, z, *crowd), answers[1])
 
 
-@pytest.mark.quick_cases(*map(str, range(8)))
+@pytest.mark.quick_cases("1", "2", "3", "4", "7", "20")
 @pytest.mark.parametrize("seed", range(80))
 def test_a_generated_game_gets_a_verdict_or_its_refusal(seed, tmp_path):
     run_to_a_verdict(seed, tmp_path)
