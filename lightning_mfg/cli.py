@@ -3,6 +3,7 @@
 Only the command that runs is imported, so that `--help` answers at once.
 """
 
+import io
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -27,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def exit_status(command: Callable[[list[str]], int], words: list[str]) -> int:
     """2 for bad input, 1 for a run that failed, and 128 + n after the signal n."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe on Windows has no Greek letters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return command(words)
     except (InputError, FitError) as error:

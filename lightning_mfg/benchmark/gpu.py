@@ -62,7 +62,7 @@ print(time.perf_counter() - began)
 
 def measure(kinds: Sequence[str]) -> Iterator[dict[str, Any]]:
     """The results so far, after each kind of game."""
-    if not torch.cuda.device_count():
+    if not torch.cuda.is_available():
         raise InputError("--gpu compares a GPU with the CPU, and this machine has no GPU: leave it out.")
     runs = []
     for name in kinds:

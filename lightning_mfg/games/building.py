@@ -1,11 +1,13 @@
 """A game from arguments that were typed, or read from a file."""
 
 import inspect
+import re
 from typing import Any
 
 from lightning_mfg.problem.attributes import from_factory
 from lightning_mfg.problem.errors import InputError, suggestion
 from lightning_mfg.problem.game import Game
+from lightning_mfg.problem.options import MOST_COMPONENTS
 
 
 def parameters_of(kind: type[Game]) -> dict[str, inspect.Parameter]:
@@ -53,13 +55,12 @@ def build_game(kind: type[Game], arguments: dict[str, Any]) -> Game:
     typed = {key: _typed(key, value, parameters.get(key)) for key, value in arguments.items()}
     try:
         return kind(**typed)
-    except InputError as error:
-        if str(error).split(" ")[0] not in parameters:
-            raise
-        raise InputError(f"model.game.{error}") from None
-    except (MemoryError, RuntimeError) as error:
+    except (InputError, MemoryError, RuntimeError) as error:
+        if isinstance(error, InputError) and str(error).split(" ")[0] in parameters:
+            raise InputError(f"model.game.{error}") from None
         sizes = {key: value for key, value in typed.items() if type(value) is int}
-        if not sizes or not (isinstance(error, MemoryError) or "allocate memory" in str(error)):
+        too_large = re.search(f"allocate memory|at most {MOST_COMPONENTS:,}", str(error))
+        if not sizes or not (too_large or isinstance(error, MemoryError)):
             raise
         largest = max(sizes, key=lambda key: sizes[key])
         raise InputError(f"{name} itself does not fit in memory: lower --model.game.{largest}.") from None
@@ -69,7 +70,7 @@ def _typed(key: str, value: Any, parameter: inspect.Parameter | None) -> Any:
     if parameter is None:
         return value
     hint = type(parameter.default) if parameter.annotation is parameter.empty else parameter.annotation
-    kinds = set(getattr(hint, "__name__", str(hint)).split(" | "))
+    kinds = set((hint.__name__ if isinstance(hint, type) else str(hint)).split(" | "))
     if value is None and ("None" in kinds or parameter.default is None):
         return None
     kinds.discard("None")

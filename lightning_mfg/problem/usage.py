@@ -26,7 +26,7 @@ def namespaces(game: Game) -> list[dict[str, Any]]:
 
 def is_read(game: Game, name: str) -> bool:
     """Whether the game's code reads that attribute anywhere but in the attribute itself."""
-    skipped = {name, *(_OF_A_DATACLASS if fields_of(game) else ())}
+    skipped = {name, "__annotate_func__", *(_OF_A_DATACLASS if fields_of(game) else ())}
     waiting = [x for space in namespaces(game) for key, x in space.items() if key not in skipped]
     seen = {id(kind) for kind in type(game).__mro__}
     while waiting:

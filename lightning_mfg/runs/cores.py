@@ -39,6 +39,7 @@ def sharing_cores() -> Iterator[None]:
 
 
 def _watch(threads: int, ended: threading.Event) -> None:
+    assert sys.platform == "linux"
     shares = (waited / threads for waited in _waiting(ended))
     while any(share > _CONTESTED for share in shares):
         with _idle_teams(-(-(len(os.sched_getaffinity(0)) + 1 - threads) // (threads - 1))):

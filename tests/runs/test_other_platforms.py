@@ -7,6 +7,7 @@ import shutil
 import signal
 import sys
 import time
+from contextlib import suppress
 from types import SimpleNamespace
 
 import psutil
@@ -172,6 +173,14 @@ def test_a_run_prints_to_a_pipe_that_is_not_utf8(encoding, tmp_path, monkeypatch
     assert solution.metrics["iterations"] == 10
     assert r"\u03a3: 100%" in text and r"\u4eba" in text and "REinf: its largest error" in text
     assert ("±" in text) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("command", ["fit", "sweep", "anarchy", "report", "benchmark"])
+def test_help_prints_to_a_pipe_that_is_not_utf8(command, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(pipe := io.BytesIO(), "cp1252", write_through=True))
+    with suppress(SystemExit):
+        cli(command, "--help")
+    assert f"usage: lightning-mfg {command}".encode() in pipe.getvalue()
 
 
 @pytest.fixture

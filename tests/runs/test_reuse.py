@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import signal
+import sys
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -206,6 +207,7 @@ def test_a_body_with_the_same_layers_and_another_function_is_refused(tmp_path):
         mfg.load(folder, value_body=body(nn.ReLU))
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL.")
 def test_a_killed_resume_leaves_no_results_of_the_fit_before_it(tmp_path):
     stop = At(3, lambda trainer: setattr(trainer, "should_stop", True))
     folder = solve(tmp_path, max_steps=20, trainer={"callbacks": [stop]}).folder

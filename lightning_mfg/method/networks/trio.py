@@ -27,7 +27,7 @@ from lightning_mfg.method.networks.time_offset import TimeOffset
 from lightning_mfg.method.ranks import Ranks
 from lightning_mfg.method.settings import Settings
 from lightning_mfg.problem.errors import InputError
-from lightning_mfg.problem.game import Game, span_of
+from lightning_mfg.problem.game import Game, options_of, span_of
 from lightning_mfg.problem.precision import full_precision
 
 NAMES: tuple[str, ...] = ("value", "control", "test")
@@ -150,7 +150,7 @@ class Networks(nn.Module):
         self.axes = Axes(game.state_dim) if self.kind == "shaped" and game.state_dim in DIMENSIONS else None
         self.frame = Frame(game) if self.kind == "structured" else None
         self.time_offset = TimeOffset(game.horizon, settings.time_steps) if self.frame else None
-        for name, side in zip(("low", "high"), game.control_bounds or (None, None), strict=True):
+        for name, side in zip(("low", "high"), options_of(game).control_bounds or (None, None), strict=True):
             self.register_buffer(name, None if side is None else side.clone(), persistent=False)
 
     @property
