@@ -26,9 +26,10 @@ from lightning_mfg.problem.domain import Interval
 from lightning_mfg.problem.game import Game, options_of
 
 _FULL_EFFORT = 500  # The verdict of a shorter run simulates less.
-_STENCIL = 9  # The most points of a mirrored step that is exact.
+_SURVEYED, _TRIALS = 1024, 99 * 64  # Rows of the survey, and of its search for a first control.
+_CHECKED = 2048  # The most states at which the verdict of an ordinary game tries its networks.
 _PROBES, _PATH_STEPS = 384, 206  # Of an extended game's verdict.
-_FRESH_SCENARIOS, _FEWEST_SCENARIOS = 96, 16  # That the verdict or the report moves at once.
+_FRESH_SCENARIOS, _FEWEST_SCENARIOS = 192, 16  # That the verdict or the report moves at once.
 _DRAWN_AGENTS, _DRAWN_NUMBERS = 2**14, 2**17  # At each time of the report's scenarios.
 
 
@@ -93,6 +94,11 @@ class Job:
         return self.noise_dim + self.common_noise_dim
 
     @property
+    def stencil(self) -> int:
+        """The most points of a residual's mirrored step. With a few noises it takes a whole set of signs."""
+        return 3 if self.noises <= 1 else 9 if 2 < self.noises <= FEW_DIMENSIONS else 5
+
+    @property
     def effort(self) -> float:
         return min(1, self.iterations / _FULL_EFFORT)
 
@@ -125,13 +131,17 @@ class Job:
     @property
     def move(self) -> int:
         """What a step takes for each particle, outside the networks. It branches at each kind of jump."""
-        return 12 * self.dim + 8 * self.noises + (2 + self.jump_count) * self.particle
+        return 12 * self.dim + 5 * self.noises + (2 + self.jump_count) * self.particle
 
 
 def numbers_of(job: Job, ranks: int, on_gpu: bool) -> dict[str, float]:
     """Those of one rank, in parts."""
     # Weights, gradients, two moments and the optimizer's temporaries.
     numbers = {"weights": 8.0 * weights_of(job)}
+    # The report's paths; or before training, each control that the survey tries, at each of its states.
+    rows = (job.time_steps + 1) * max(16, min(500, 200_000 / job.state_dim))
+    rows = max(2.5 * rows, 7 * _TRIALS) if job.settings.extended else rows
+    numbers["survey or report"] = rows * (job.state_dim + job.control_dim)
     if not job.settings.extended:
         return numbers | _of_ordinary(job, ranks, on_gpu)
     piece = max(piece_numbers(not on_gpu), SHORTEST_PIECE * (job.held + job.width))
@@ -152,14 +162,8 @@ def weights_of(job: Job) -> int:
     mixers = lines**2 if d <= DENSE_LIMIT else 65 * lines
     mixers += job.features * m if job.dim <= DENSE_LIMIT else 33 * (job.features + m)
     sight = 2 * job.crowd_features * (job.seen + 50) * job.settings.common
-    return (
-        shared
-        + job.features * (2 * width + 1)
-        + 3 * (job.features + lines) * gates
-        + mixers
-        + sight
-        + 120 * (width + m)
-    )
+    inputs = job.features * (2 * width + 1) + 120 * (width + m)  # With those of the time and of the edges.
+    return shared + inputs + 3 * (job.features + lines) * gates + mixers + sight
 
 
 def _of_ordinary(job: Job, ranks: int, on_gpu: bool) -> dict[str, float]:
@@ -174,40 +178,45 @@ def _of_ordinary(job: Job, ranks: int, on_gpu: bool) -> dict[str, float]:
     row = (6 if settings.residual == "mirrored" else 3) * point + 5 * job.test_functions + 8 * job.noises
     batch, shard = job.batch_size / ranks * row, job.num_particles / ranks * (job.state_dim + 4)
     # The verdict takes slopes of the residual too.
-    batch = max(batch, min(2048, max(1, 2**17 // job.state_dim)) * 6 * (layers + 1.5 * series + 8 * d))
+    sloped = min(_CHECKED, max(1, 2**17 // job.state_dim))
+    batch = max(batch, sloped * 6 * (layers + 1.5 * series + 8 * job.state_dim))
+    checked = max(256, min(_CHECKED, rows_at_once(job.state_dim) / 4))
     copies = (2 if on_gpu else 1) * shard  # Scoring sorts a copy of the buffer, and a resume maps one.
     if on_gpu:  # Its allocator hands the batch's memory on to the scoring.
         batch, copies = (batch, 0) if batch > copies else (0, copies)
     numbers = {
         "buffer": shard + copies,
         "batch": batch,
-        "paths": rows_at_once(job.state_dim) * 4 * (job.control_dim + job.noise_dim),
-        # The verdict's fresh crowd, and a temporary of it.
-        "fresh crowd": 2 * times * d * 4 * sample_size(job.state_dim, 512, job.iterations),
+        "verdict": checked * (28 * job.control_dim + 16 * job.noise_dim),
+        "fresh crowds": 4 * times * job.state_dim * sample_size(job.state_dim, 512, job.iterations),
         "partners": min(job.partners * times, job.num_particles) * d,
     }
     if structured and d <= FEW_DIMENSIONS and job.iterations >= SHORTEST_POLISHED_RUN:
         # Seven matrices of the normal equations in double precision, and a batch's rows of them.
         unknowns = max(2, job.control_dim) * (job.width + 1) + 800
-        numbers["least squares"] = unknowns * (
-            14 * unknowns + 6 * job.control_dim * min(job.batch_size, 1024)
-        )
+        equations = job.control_dim * min(job.batch_size, 1024)
+        numbers["least squares"] = unknowns * (14 * unknowns + 6 * equations)
     return numbers
+
+
+def _point(job: Job) -> int:
+    """What an extended game's network keeps of a state for its gradient."""
+    return (2 * job.depth + 2) * job.width + 8 * job.held
 
 
 def _residuals(job: Job, rows: float, on_gpu: bool, slopes: bool = False) -> float:
     """What those of so many rows keep for their gradient. A pass through the `slopes` keeps all, twice."""
-    point = (2 * job.depth + 2) * job.width + 8 * job.held
-    points = rows * (min(_STENCIL, max(3, 4 * job.noises - 3)) + job.jump_count)
+    points = rows * (job.stencil + job.jump_count)
     kept = min(points, KEPT_PIECES * piece_numbers(not on_gpu) / (job.held / 2 + job.width))
-    layers = (rows + points) * point * 2 if slopes else (rows + kept) * point
-    return layers + points * 12 * (job.state_dim + 1) + rows * 12 * (job.control_dim + job.noises)
+    layers = (2 * points if slopes else kept) * _point(job)
+    return layers + points * (8 * job.state_dim + 80) + rows * 12 * (job.control_dim + job.noises)
 
 
 def _batch(job: Job, ranks: int, on_gpu: bool, probes: float) -> float:
     """That of training, or the verdict's probes."""
     rows = job.batch_size / ranks
-    training = _residuals(job, rows, on_gpu, job.continuous > FEW_DIMENSIONS) + 5 * rows * job.test_functions
+    training = _residuals(job, rows, on_gpu, job.continuous > FEW_DIMENSIONS)
+    training += rows * (2 * _point(job) + 5 * job.test_functions)
     return max(training, _residuals(job, probes, on_gpu))
 
 
@@ -223,13 +232,14 @@ def _of_weighted_buffer(job: Job, ranks: int, on_gpu: bool) -> dict[str, float]:
     repeated = 6 if job.effort == 1 else 1
     records = paths * max(10, _PATH_STEPS * job.effort) * (d + RECORD_NUMBERS)
     step = paths * max(d * (1 + job.jump_count), job.control_dim, job.noises)
+    # Those whose costs make a planner's toll. If the crowd moves them, they take a whole residual.
     others = max(4 * job.partners, 64, PER_SECTOR * job.sectors) * (1 if job.stationary else times)
     return {
         "buffer": (job.num_particles / ranks + passed) * (job.particle + 2 * d),
-        "front": max(job.group_size, fresh, 1024) * job.move,
+        "front": max(job.group_size, fresh, _SURVEYED) * job.move,
         "batch": _batch(job, ranks, on_gpu, probes),
-        "paths": max(records, min(repeated * records, PATH_NUMBERS))
-        + 6 * max(step, min(repeated * step, STEP_NUMBERS)),
+        "paths": max(records, min(repeated * records, PATH_NUMBERS)),
+        "step of the paths": 6 * max(step, min(repeated * step, STEP_NUMBERS)),
         "toll": _residuals(job, min(others, job.num_particles), on_gpu) * job.settings.planner,
     }
 
@@ -237,18 +247,21 @@ def _of_weighted_buffer(job: Job, ranks: int, on_gpu: bool) -> dict[str, float]:
 def _of_scenarios(job: Job, ranks: int, on_gpu: bool) -> dict[str, float]:
     d, size, times = job.state_dim, job.group_size, job.time_steps + 1
     fresh = max(_FEWEST_SCENARIOS, _FRESH_SCENARIOS * job.effort / math.sqrt(1 + d / 100))
-    large = max(2 * size, 256) if job.effort == 1 else size
+    large = max(2 * size, min(4 * size, 256)) if job.effort == 1 else size
     drawn = max(2, job.batch_size / ROWS_PER_SCENARIO / ranks)
     # In a residual's step each agent splits in two and branches at its jumps, for each point of the stencil.
-    stencil = _STENCIL * (2 + job.jump_count) * (3 * d + 4) + 3 * job.seen
-    agents = max(job.num_particles / ranks, drawn * size, 256 * size, fresh * large)
-    probes = fresh / 2 * min(MOST_STARTS, max(8, PER_SECTOR * job.sectors))
+    stencil = job.stencil * (2 + job.jump_count) * (3 * d + 4) + 4 * job.seen
+    agents = max(job.num_particles / ranks, fresh * large)
+    pooled = min(256 * size, 2**18 / (8 + d))  # For the law of one agent over all scenarios.
+    stepped = agents if job.stationary else max(drawn * size, fresh * large)
+    probes = fresh / 4 * min(MOST_STARTS, max(8, PER_SECTOR * job.sectors))
     # The report keeps its scenarios at all times.
     kept = max(min(_DRAWN_NUMBERS, _DRAWN_AGENTS * d) / d * max(job.effort, 1 / 8), _FEWEST_SCENARIOS * size)
     return {
-        "buffer": agents * (job.move + stencil),
+        "buffer": max(agents, pooled, kept, _SURVEYED) * job.move,
+        "stencil": stepped * stencil,
         "batch": _batch(job, ranks, on_gpu, probes),
         "regression": 8 * probes**2,
-        "report": 6 * times * kept * (d + job.control_dim + 1),
+        "scenarios of the report": 6 * times * kept * (d + job.control_dim + 1),
         "toll": _residuals(job, max(drawn, fresh) * large, on_gpu) * job.settings.planner,
     }

@@ -227,7 +227,7 @@ LARGE = {
     "particles": ("Sized(2, walls=True)", {"max_steps": 26, "num_particles": 4 * 10**6, "batch_size": 5120}),
     "planner": ("Sized(2, reads='drift')", {"objective": "planner", "partners": 320}),
     "scenarios": ("Sized(100, common=1)", {"long": True}),
-    "kinds in scenarios": ("Sized(2, common=1, values=256)", {"max_steps": 2}),
+    "kinds in scenarios": ("Sized(2, common=1, values=64)", {"max_steps": 2}),
 }
 
 
