@@ -5,9 +5,10 @@ times, because a process seldom gives memory back. The factors are rounded up fr
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
+from lightning_mfg.evaluation.accuracy.budget import budget_for
 from lightning_mfg.evaluation.estimate import sample_size
 from lightning_mfg.evaluation.extended.assessment import PATH_NUMBERS, RECORD_NUMBERS, STEP_NUMBERS
 from lightning_mfg.evaluation.extended.probes import MOST_KINDS
@@ -178,8 +179,10 @@ def _of_ordinary(job: Job, ranks: int, on_gpu: bool) -> dict[str, float]:
     row = (6 if settings.residual == "mirrored" else 3) * point + 5 * job.test_functions + 8 * job.noises
     batch, shard = job.batch_size / ranks * row, job.num_particles / ranks * (job.state_dim + 4)
     # The verdict takes slopes of the residual too.
-    sloped = min(_CHECKED, max(1, 2**17 // job.state_dim))
-    batch = max(batch, sloped * 6 * (layers + 1.5 * series + 8 * job.state_dim))
+    budget = budget_for(replace(settings, max_steps=job.iterations), job.state_dim)
+    sloped = max(min(_CHECKED, 2**17 / job.state_dim), budget.times * budget.starts * budget.samples)
+    gates = 22 * job.width * (structured and job.state_dim > FEW_DIMENSIONS)
+    batch = max(batch, sloped * 6 * (layers + gates + 1.5 * series + 8 * job.state_dim))
     checked = max(256, min(_CHECKED, rows_at_once(job.state_dim) / 4))
     copies = (2 if on_gpu else 1) * shard  # Scoring sorts a copy of the buffer, and a resume maps one.
     if on_gpu:  # Its allocator hands the batch's memory on to the scoring.
