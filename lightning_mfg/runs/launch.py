@@ -4,6 +4,7 @@ Lightning's launchers do not serve `solve`. That of `ddp` runs the main script a
 `ddp_spawn` imports it, and that of `ddp_notebook` forks, which cannot be done once CUDA is in use.
 """
 
+import gc
 import multiprocessing
 import os
 import pickle
@@ -123,10 +124,14 @@ def _pickled_unless_forked(work: Callable[[], object], threads: int) -> bytes | 
 
 
 def _forked(rank: int, folder: Path, work: Callable[[], object]) -> Any:
+    """It must not collect this process's garbage: ending an earlier run's process group would hang it."""
     arguments = rank, folder, os.getpid(), work
-    (
-        process := multiprocessing.get_context("fork").Process(target=_follow, args=arguments, daemon=True)
-    ).start()
+    process = multiprocessing.get_context("fork").Process(target=_follow, args=arguments, daemon=True)
+    gc.freeze()
+    try:
+        process.start()
+    finally:
+        gc.unfreeze()
     return process
 
 

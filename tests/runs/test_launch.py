@@ -1,7 +1,9 @@
 """How the ranks of `solve` start and end, in scripts, in notebooks, and when something goes wrong."""
 
+import gc
 import os
 import signal
+import sys
 import threading
 import time
 from datetime import timedelta
@@ -185,3 +187,21 @@ def test_a_config_gives_a_ddp_strategy_its_timeout(tmp_path, monkeypatch):
     assert cli("fit", "--config", tmp_path / "LQ2/version_0/config.yaml") == 0
     assert timeouts == [timedelta(minutes=3)] * 2
     assert len(contents(tmp_path / "LQ2/version_1")["CrowdDataModule"]["shards"]) == 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only there is a rank a fork.")
+def test_a_forked_rank_leaves_the_garbage_of_an_earlier_run_alone(tmp_path):
+    class Group:
+        def __del__(self):
+            (tmp_path / f"ended_by_{os.getpid()}").touch()
+
+    gc.disable()
+    try:
+        group = Group()
+        group.cycle = group
+        del group
+        launch._forked(1, tmp_path, gc.collect).join()
+    finally:
+        gc.enable()
+    gc.collect()
+    assert [path.name for path in tmp_path.iterdir()] == [f"ended_by_{os.getpid()}"]
