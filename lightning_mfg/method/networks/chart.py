@@ -204,9 +204,7 @@ class Chart(nn.Module):
         )
 
     def outputs_for(self, layer: nn.Linear, x: Tensor, z: Tensor) -> Tensor:
-        """Of a layer with an output for each feature: those for the features that the states z hold."""
-        if not self.indexed:
-            return layer(x)
+        """Of a layer with an output for each feature: those that `indexed` rows at the states z hold."""
         places, count = self.places(z), self.size - self.mark_count
         own = (nn.functional.embedding(places, layer.weight) * x[:, None]).sum(2) + layer.bias[places]
         return torch.cat([nn.functional.linear(x, layer.weight[:count], layer.bias[:count]), own], 1)

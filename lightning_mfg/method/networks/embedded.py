@@ -25,7 +25,7 @@ from lightning_mfg.problem.precision import full_precision
 _RANK = 32  # Of a mixer that may not be dense.
 _GATE_SIZE = 0.3
 SHORTEST_PIECE = 128  # More than the rows from which an export is traced.
-KEPT_PIECES = 4
+KEPT_PIECES = 4  # The layers of up to so many are kept for a gradient.
 
 
 class _Mixer(nn.Module):
@@ -201,10 +201,8 @@ class EmbeddedValue(_Embedded):
     def rate(self, z: Tensor, scales: Scales, chart: Chart) -> Tensor:
         """With no horizon, how much more than the others an agent's kind costs in a unit of time."""
         with full_precision(z.device):
-            weight = self.of_kind.weight * chart.still[chart.owners]
-            return chart.linear(chart(z[:, :1], z, scales, 1.25), z, weight)[:, 0] * (
-                scales.value * chart.pace
-            )
+            features, still = chart(z[:, :1], z, scales, 1.25), chart.still[chart.owners]
+            return chart.linear(features, z, self.of_kind.weight * still)[:, 0] * (scales.value * chart.pace)
 
     def idle(self, chart: Chart) -> set[Tensor]:
         parts = (
