@@ -111,7 +111,7 @@ def test_solving_leaves_the_callers_process_as_it_was(tmp_path):
 
 def test_a_game_beyond_fp32_is_refused_and_runs_in_fp64(tmp_path):
     game = Walk(offset=1e5)
-    with pytest.raises(mfg.InputError, match=r"rounding in the states.*--trainer\.precision 64-true"):
+    with pytest.raises(mfg.InputError, match=r"rounding in the states.*precision.: .64-true"):
         solve(tmp_path, game)
     assert not list(tmp_path.glob("*/version_*"))
     solution = solve(tmp_path, game, trainer={"precision": "64-true"})

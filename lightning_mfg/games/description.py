@@ -87,7 +87,7 @@ def difference(saved: dict[str, Any], game: Game, whose: str = "the checkpoint's
         if _same(value, was, one, other):
             continue
         if one and other and value == was:
-            return f"model.game.{key} holds other numbers than {whose}"
+            return f"model.game.{key} is an array with other numbers than {whose}"
         return f"model.game.{key} is {value}, but {whose} is {was}"
     for key in (*_OPTIONS, *_SHAPE):
         value, was = now.get(key, "none"), saved.get(key, "none")

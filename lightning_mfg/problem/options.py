@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -93,7 +94,7 @@ class Options:
     def stationary(self) -> bool:
         return self.horizon == math.inf
 
-    @property
+    @cached_property
     def absorbs(self) -> bool:
         """Whether an agent can leave."""
         return any(
@@ -105,7 +106,7 @@ class Options:
         """Whether the cost is the long-run average."""
         return self.stationary and not self.discount and not self.absorbs
 
-    @property
+    @cached_property
     def discrete(self) -> dict[int, int]:
         """The discrete components, and how many values each has."""
         return {index: part.k for index, part in enumerate(self.parts) if isinstance(part, Discrete)}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from lightning_mfg.games import BUILT_IN
-from lightning_mfg.method.keywords import as_keywords
+from lightning_mfg.method.keywords import ARGUMENTS, as_keywords
 from lightning_mfg.method.settings import TYPES, as_count, flag
 from lightning_mfg.problem.errors import InputError, suggestion
 from lightning_mfg.problem.game import Game
@@ -130,9 +130,11 @@ def in_flags(**others: str) -> Iterator[None]:
 
 @contextmanager
 def in_keywords() -> Iterator[None]:
-    """An error in here names the arguments of `solve`."""
+    """An error in here names the arguments of `solve`, and any other setting by its key."""
+    keys = {key.rpartition(".")[2]: key for key in KEYS if key not in (*ARGUMENTS.values(), "model.game")}
     try:
         yield
     except (InputError, FitError) as error:
-        error.args = (as_keywords(as_flags(str(error))),)
+        text = re.sub(r"`(\w+)`", lambda found: keys.get(found[1], found[0]), str(error))
+        error.args = (as_keywords(as_flags(text)),)
         raise

@@ -328,7 +328,8 @@ class Run:
         if not self.autosave.path.exists():
             return "\nStopped. There was nothing to save yet."
         at = "" if self.autosave.saved_at is None else f" and saved at iteration {self.autosave.saved_at:,}"
-        return f"\nStopped{at}. To resume:\n  {self._resume()}"
+        ways = dict.fromkeys([self._resume(), resume_command(self.plan, self.folder)])
+        return f"\nStopped{at}. To resume:\n  " + "\nor, in a shell:\n  ".join(ways)
 
     def _resume(self) -> str:
         return resume_command(self.plan, self.folder, python=self.python)

@@ -236,8 +236,8 @@ def test_a_transition_never_waits_for_the_host(runs):
         ({"discount": 0}, "discount is none"),
         ({"jump_count": 1}, "jump_count is 1"),
         (
-            {"domain": [BOX, mfg.Circle(2.0), mfg.Discrete(2)]},
-            "domain is .*reflect.*checkpoint's is .*absorb",
+            {"domain": [mfg.Interval(0.0, 1.0, "absorb"), mfg.Circle(2.0), mfg.Discrete(2)]},
+            "domain is .*absorb.*checkpoint's is .*reflect",
         ),
         ({"horizon": math.inf}, "horizon is inf"),
     ],

@@ -85,7 +85,7 @@ def test_a_resume_is_bit_for_bit_and_needs_the_neighbour_no_more(tiny, tmp_path)
     [
         (mfg.LQ2(dim=2), {}, "has state_dim 1, and this game has 2"),
         (mfg.LQ3(), {}, "a solution of LQ2, not LQ3"),
-        (mfg.LQ2(), {"model": {"width": 16}}, "but start was solved with 8"),
+        (mfg.LQ2(), {"model": {"width": 16}}, "width is 16, but start was solved with 8"),
         (mfg.LQ2(), {"model": {"value_body": torch.nn.Linear(2, 1)}}, "other networks"),
         (mfg.LQ2(), {"start": 3}, "give a Solution"),
         (mfg.LQ2(), {"start": "nowhere"}, "there is no file nowhere"),

@@ -193,7 +193,7 @@ def test_a_matrix_that_another_machine_rounded_is_the_same_and_an_edited_one_is_
     folder = solve(tmp_path, Walk(door=door), max_steps=1).folder
     with warnings.catch_warnings(action="error"):
         assert mfg.load(folder, Walk(door=np.nextafter(door, 9))).metrics["converged"] is False
-    with pytest.raises(mfg.InputError, match="door holds other numbers"):
+    with pytest.raises(mfg.InputError, match="door is an array with other numbers"):
         mfg.load(folder, Walk(door=door[::-1].copy()))
 
 

@@ -216,7 +216,7 @@ def test_auto_takes_the_cpu_beside_a_gpu_whose_driver_is_too_old(old_driver, tmp
 
 @needs_no_gpu
 def test_asking_for_such_a_gpu_is_refused_with_the_fix(old_driver, tmp_path):
-    with pytest.raises(mfg.InputError, match=r"too old.*Update its driver.*--trainer.accelerator cpu"):
+    with pytest.raises(mfg.InputError, match=r"too old.*Update its driver.*accelerator.: .cpu"):
         solve(tmp_path, trainer={"accelerator": "gpu"})
     assert not list(tmp_path.iterdir())
 
