@@ -168,6 +168,17 @@ def test_the_error_covers_the_draws_of_the_initial_law(options):
     assert abs(grid.cost - (0.05 / 4 + 0.045 * math.log(2))) < grid.error < 2e-4
 
 
+def test_a_value_that_is_zero_at_the_equilibrium_is_not_too_uncertain():
+    class Balanced(Aim):
+        def drift(self, t, z, u, population):
+            return u - z
+
+        def miss(self, z, population):
+            return (z * population.mean)[:, 0]
+
+    assert mfg.grid_reference(Balanced(**STEADY), points=257).cost == pytest.approx(0, abs=1e-6)
+
+
 class Pareto(Aim):
     """A geometric motion that is reflected at 1. Its steady law is Pareto's, and each agent pays its mean."""
 

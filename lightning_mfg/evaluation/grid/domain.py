@@ -122,15 +122,13 @@ def _widened(box: Tensor, margin: Tensor) -> Tensor:
 
 def _paths(solved: GridGame, z: Tensor) -> Tensor:
     """All states that agents from z visit. Their steps are interpolated, so they may leave the box."""
-    visited = [z]
-    with torch.random.fork_rng([]):  # The same noise in every round, so that the box can rest.
-        for (t, h), u in zip(solved.steps, solved.controls, strict=True):
-            centre, columns = moves(solved.game, solved.crowd, solved.game.time(t), u, h)
-            parts = solved.grid.interpolate(torch.cat([centre, *columns], 1), z).unflatten(
-                1, (-1, z.shape[1])
-            )
-            z = parts[:, 0] + (parts[:, 1:] * solved.game.randn(len(z), len(columns), 1)).sum(1)
-            visited.append(z)
+    visited, draws = [z], torch.Generator().manual_seed(0)  # The same in every round, so the box can rest.
+    for (t, h), u in zip(solved.steps, solved.controls, strict=True):
+        centre, columns = moves(solved.game, solved.crowd, solved.game.time(t), u, h)
+        parts = solved.grid.interpolate(torch.cat([centre, *columns], 1), z).unflatten(1, (-1, z.shape[1]))
+        noise = torch.randn(len(z), len(columns), 1, generator=draws, dtype=z.dtype)
+        z = parts[:, 0] + (parts[:, 1:] * noise).sum(1)
+        visited.append(z)
     return torch.cat(visited).nan_to_num()
 
 

@@ -54,9 +54,7 @@ class InitialLaw(NamedTuple):
 def own_guess(game: PlacedGame) -> Guess | None:
     """The game's `initial_guess`, under the calm control."""
     times = torch.linspace(0, game.horizon, 1 if game.options.stationary else _TIMES, dtype=game.dtype)
-    with torch.random.fork_rng([]):
-        z = game.initial_guess(times.repeat_interleave(_DRAWS)[:, None])
-    if z is None:
+    if (z := game.initial_guess(times.repeat_interleave(_DRAWS)[:, None])) is None:
         return None
     states = game.space.nearest(z).view(len(times), _DRAWS, -1)
     weights = torch.full_like(states[..., 0], 1 / _DRAWS)

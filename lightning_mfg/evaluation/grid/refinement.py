@@ -100,7 +100,7 @@ def reference_from(game: Game, points: int | None, guess: Guess | None) -> GridR
             f"spacing and {in_time / unit:.1%} from the time step. Call grid_reference with more than "
             f"points={points}, or smooth the game's sharpest feature."
         )
-    require_determined(fine, in_crowd, unit)
+    require_determined(fine, in_crowd / unit)
     return GridReference(runs[-2], runs[-1], in_space + in_time + in_crowd)
 
 
@@ -129,4 +129,4 @@ def _distance(run: GridGame, difference: Tensor) -> float:
 def _unit(run: GridGame) -> float:
     """The size of the value. Its mean over time stands in where costs and gains cancel at time 0."""
     sizes = (run.crowd.weights * run.values.abs()).sum(1)
-    return max(float(sizes[0]), float(sizes.mean()), 1e-300)
+    return max(float(sizes[0]), float(sizes.mean()), run.least_value)

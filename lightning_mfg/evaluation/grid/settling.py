@@ -95,6 +95,11 @@ class Run(ABC):
         return self.made - self.faced
 
     @property
+    def least_value(self) -> float:
+        """A floor for the value's size, which may be 0 at the equilibrium alone: what a small move makes."""
+        return 0.01 * self.feedback.sensitivity + 1e-300
+
+    @property
     def unsettled(self) -> float:
         """The error of v(0, ·) that is due to `distance`."""
         return 2 * self.feedback.sensitivity * self.distance
@@ -207,10 +212,8 @@ def require_settled(run: R, allowed: float) -> R:
     return run
 
 
-def require_determined(run: Run, error: float, size: float) -> None:
-    """`error` is what the uncertainty of the crowd may change the value by, and `size` the value's own."""
-    # A value may be 0 at the equilibrium alone, so what a small move of the crowd makes of it counts too.
-    share = error / (size + 0.01 * run.feedback.sensitivity + 1e-300)
+def require_determined(run: Run, share: float) -> None:
+    """`share` is how much of the value the uncertainty of the crowd may change."""
     if not share <= USELESS:
         raise InputError(
             f"The grid cannot resolve {type(run.game.original).__name__}: its value is uncertain by "

@@ -34,7 +34,8 @@ class ChainReference:
         rough = coarse.lattice.read(coarse.values, lattice.t, lattice.z).view(lattice.shape)
         errors, weights = self._beyond * (fine.values - rough).abs(), fine.crowd.weights
         self.error = float((fine.law * errors[0]).sum()) + others
-        self.relative_error = float((weights * errors).sum() / ((weights * fine.values.abs()).sum() + 1e-12))
+        size = (weights * fine.values.abs()).sum().maximum(weights.sum() * fine.least_value) + 1e-12
+        self.relative_error = float((weights * errors).sum() / size)
         self.box = torch.stack([lattice.space.low, lattice.space.high])
         self.box[:, lattice.space.continuous] = self.box.new_tensor(lattice.box)[:, None]
 

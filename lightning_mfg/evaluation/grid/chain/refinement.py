@@ -55,9 +55,8 @@ def chain_reference(
     rough, at_edges = _explore(game, starts, max(cells, 8), steps, guess or own_guess(game))
     runs = [rough]
     for factor in (2, 4):
-        run = ChainGame(
-            game, Lattice(game, rough.lattice.box, factor * cells, factor * steps), starts, runs[-1]
-        )
+        lattice = Lattice(game, rough.lattice.box, factor * cells, factor * steps)
+        run = ChainGame(game, lattice, starts, runs[-1])
         run = settle_stably(run, run.faced, _SETTLED, _sweeps(run, _MOST_SWEEPS))
         if _presses_on_an_end(run):
             raise _no_box(game, "on a finer grid it presses on an end of the box")
@@ -67,10 +66,11 @@ def chain_reference(
             f"On the grid {runs[2].trapped:.0%} of the agents of {name} never leave, so their cost until the "
             "exit has no meaning: give a discount or a horizon, or make sure that all can reach the exit."
         )
-    in_crowd = 2 * runs[2].unsettled + runs[1].unsettled + sampling_error(rough, _ROUGHLY, _ROUGH_SWEEPS)
+    others = at_edges + 2 * runs[2].unsettled + runs[1].unsettled
+    others += sampling_error(rough, _ROUGHLY, _ROUGH_SWEEPS)
     if runs[2].law is runs[2].start:
-        in_crowd += starts.error_of_mean(runs[2].start, runs[2].values[0])
-    reference = ChainReference(runs[1], runs[2], points, at_edges + in_crowd)
+        others += starts.error_of_mean(runs[2].start, runs[2].values[0])
+    reference = ChainReference(runs[1], runs[2], points, others)
     first, second = _shifts(runs)
     shift = min(float(second.abs().max()), float((second - first / 2).abs().max()))  # Extrapolated or not.
     if not (reference.relative_error <= USELESS and shift <= _BLURRED):
@@ -80,7 +80,7 @@ def chain_reference(
             "game's sharpest feature."
         )
     sizes = (runs[2].crowd.weights * runs[2].values.abs()).sum((1, 2))
-    require_determined(runs[2], at_edges + in_crowd, float(sizes[0].maximum(sizes.mean())))
+    require_determined(runs[2], others / max(float(sizes[0]), float(sizes.mean()), runs[2].least_value))
     return reference
 
 
@@ -144,7 +144,7 @@ def _explore(
             changes += wider.cost - solved.cost - (solved.law * changes).sum()
         change, size = (float((solved.law * x.abs()).sum()) for x in (changes, values))
         if (
-            change <= _UNMOVED * size + 2 * solved.unsettled
+            change <= _UNMOVED * max(size, solved.least_value) + 2 * solved.unsettled
             and _shifts([solved, wider]).abs().max() <= _UNMOVED
         ):
             return solved, 2 * change
