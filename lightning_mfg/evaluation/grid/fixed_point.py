@@ -83,10 +83,12 @@ class GridGame(Run):
             below = weights.reshape(len(weights), *[self.grid.points] * self.grid.dim)
             for axis in range(1, below.ndim):
                 below = below.cumsum(axis)
-            if not asked:
-                return below.flatten(1)
-            rates = (0.2 * control_means / size).repeat(1, max(1, weights.shape[1] // len(size)))
-            return torch.cat([below.flatten(1), rates], 1)
+            # A shift of the whole crowd counts most: it is what a strong coupling feeds back.
+            shift = weights @ self.grid.nodes / (self.grid.high - self.grid.low)
+            parts = [below.flatten(1), 3 * weights.shape[1] ** 0.5 * shift]
+            if asked:
+                parts.append((0.2 * control_means / size).repeat(1, max(1, weights.shape[1] // len(size))))
+            return torch.cat(parts, 1)
 
         return measure
 

@@ -97,7 +97,9 @@ class Run(ABC):
     @property
     def least_value(self) -> float:
         """A floor for the value's size, which may be 0 at the equilibrium alone: what a small move makes."""
-        return 0.01 * self.feedback.sensitivity + 1e-300
+        below = self.gauge()(self.made)
+        spread = worst(below.minimum(1 - below).clamp_min(0))  # As a share of the box.
+        return 0.1 * spread * self.feedback.sensitivity + 1e-300
 
     @property
     def unsettled(self) -> float:
