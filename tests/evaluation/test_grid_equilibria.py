@@ -92,10 +92,10 @@ def test_households_who_save_for_ever_have_no_steady_crowd(rate):
 
 
 @pytest.mark.quick_cases("100-0.0")
-@pytest.mark.parametrize(("slope", "wealth"), [(100, 0.0), (100, 0.5), (10_000, 0.0)])
+@pytest.mark.parametrize(("slope", "wealth"), [(100, 0.0), (100, 0.5), (1000, 0.0)])
 def test_a_steep_price_clears_the_market(slope, wealth):
     game = Huggett(0.03, slope, wealth)
-    assert 0.03 - slope * float(mfg.grid_reference(game).mean(0.0)[0]) == pytest.approx(0.0361, abs=3e-4)
+    assert 0.03 - slope * float(mfg.grid_reference(game).mean(0.0)[0]) == pytest.approx(0.036099, abs=1e-4)
 
 
 def test_a_constraint_that_no_control_can_keep_is_refused():

@@ -39,12 +39,14 @@ class Feedback:
     Attributes:
         stiffness: The most by which a sweep magnifies a change of the crowd.
         slowness: The distance to the equilibrium over the move of one sweep, in the slowest mode.
+        quickness: The rate of the fastest mode, by which a price magnifies an error of the crowd.
         sensitivity: The change of v(0, ·) for each unit by which the crowd changes.
         stable: Whether a small push was seen to die out.
     """
 
     stiffness: float = 1.0
     slowness: float = 1.0
+    quickness: float = 1.0
     sensitivity: float = 0.0
     stable: bool = False
 
@@ -119,10 +121,15 @@ def settle(run: R, tolerance: float, sweeps: int, *, guessed: bool = False) -> R
     feedback = run.feedback
     run = run if hasattr(run, "made") else run.swept(run.faced, tolerance)
     model, failures, radius = Secants(run.gauge()), 0, math.inf if guessed else _NEAR
+    best, least = run, math.inf
     for count in range(sweeps + 1):
         change = run.change
         moved = max(worst(run.gauge()(change)), run.unrest)
-        if feedback.slowness * moved <= tolerance or count == sweeps or radius < _STUCK:
+        # On the way to an equilibrium the moves may grow. Once there, steps that lead off it are not kept.
+        if moved < least or not feedback.stable:
+            best, least = run, moved
+        strictness = max(feedback.slowness, feedback.quickness / 10)
+        if strictness * moved <= tolerance or count == sweeps or radius < _STUCK:
             break
         accuracy = min(0.03 * moved, 1e-2)
         # Where even short steps fail, the fault may lie with the response that they are compared with.
@@ -155,8 +162,8 @@ def settle(run: R, tolerance: float, sweeps: int, *, guessed: bool = False) -> R
             failures += 1
             radius = length / 2**failures
     sensitivity = max(model.sensitivity, feedback.sensitivity * feedback.stable)
-    run.feedback, run.distance = replace(feedback, sensitivity=sensitivity), feedback.slowness * moved
-    return run
+    best.feedback, best.distance = replace(feedback, sensitivity=sensitivity), feedback.slowness * least
+    return best
 
 
 def settle_stably(run: R, origin: Tensor, tolerance: float, sweeps: int) -> R:
@@ -166,8 +173,10 @@ def settle_stably(run: R, origin: Tensor, tolerance: float, sweeps: int) -> R:
         if run.feedback.stable or not run.distance <= _KICK / 4:
             break
         rates, modes = (model := _probed(run)).modes()
-        slowness = max([1.0, *(1 / rate for rate in rates.abs().tolist() if rate > _NEUTRAL)])
-        run.feedback = feedback = replace(run.feedback, slowness=slowness, sensitivity=model.sensitivity)
+        sizes = [1.0, *(rate for rate in rates.abs().tolist() if rate > _NEUTRAL)]
+        run.feedback = feedback = Feedback(
+            run.feedback.stiffness, 1 / min(sizes), max(sizes), model.sensitivity
+        )
         # A mode that turns faster than it grows only circles the equilibrium, and leads to no other.
         if (growing := rates.real > rates.imag.abs().clamp_min(_NEUTRAL)).any():
             fastest, towards = int((rates.real * growing).argmax()), _probe(run, model, origin - run.faced)
