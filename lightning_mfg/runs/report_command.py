@@ -4,6 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
+from lightning_mfg.evaluation.branch import on_branch_of
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.runs.folder import REPORT, folder_of, new_folder, open_run
 from lightning_mfg.runs.game_spec import game_of
@@ -65,6 +66,7 @@ def report(words: list[str], description: str) -> None:
         out = options.out or first.folder or new_folder(Path("logs"), "report")
         on_grid = bool(first.metrics.get("grid_reference"))
         reference = reference_of(first.game, on_grid, first._equilibrium.settings.planner)
+        reference = on_branch_of(first._equilibrium, reference)
         with writing(out):
             out.mkdir(parents=True, exist_ok=True)
             write_report(first, out, reference=reference)
