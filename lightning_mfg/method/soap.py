@@ -119,7 +119,9 @@ def _normalised(gradients: list[Tensor], state: dict[str, Tensor]) -> list[Tenso
 
 
 def _products(lefts: list[Tensor], rights: list[Tensor]) -> Sequence[Tensor]:
-    return torch._foreach_mm(lefts, rights) if lefts else []
+    if lefts and hasattr(torch, "_foreach_mm"):  # It is private, so not every torch has it.
+        return torch._foreach_mm(lefts, rights)
+    return [left @ right for left, right in zip(lefts, rights, strict=True)]
 
 
 def _columns(x: Tensor) -> Tensor:
