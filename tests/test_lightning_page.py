@@ -15,7 +15,7 @@ FIT, TUNING, BODIES = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
 def test_the_fit_and_the_own_networks_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(mfg, "solve", partial(mfg.solve, max_steps=3, trainer={"accelerator": "cpu"}))
-    exec(FIT.replace("max_steps=2000", "max_steps=3, accelerator='cpu'"), names := {})
+    exec(FIT.replace("max_steps=2000", "max_steps=3"), names := {})
     assert names["solution"].metrics["iterations"] == 3 and "converged" in names["solution"].metrics
     exec(BODIES.replace('model={"', 'model={"report": False, "'), names)
     assert names["same"].metrics == names["solution"].metrics

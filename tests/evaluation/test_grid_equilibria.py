@@ -262,3 +262,9 @@ def test_the_search_ends_on_the_stable_point_next_to_its_start(log_rate, period,
     run = Map(lambda x: 10**log_rate * period / math.pi * torch.sin(math.pi * x / period), start)
     run = settle_stably(settle(run, 1e-3, 80, guessed=True), run.faced, 1e-6, 200)
     assert run.feedback.stable and abs(float(run.faced) - period) <= 2 * run.distance + 1e-12 <= 3e-6
+
+
+@pytest.mark.parametrize(("game", "cost"), [(mfg.Aiyagari, 282.4), (mfg.RingRoad, -0.7412)])
+def test_a_coarse_chain_answers_within_its_error(game, cost):
+    grid = mfg.grid_reference(game(), points=33)
+    assert abs(grid.cost - cost) < grid.error < 0.02 * abs(cost)

@@ -24,6 +24,7 @@ _CHUNK, _CHUNKS, _BINS = 2**16, 64, 2**14
 _MOST_STATES = {False: 2100, True: 33000}  # With a horizon, and without one.
 _ROUNDS, _TAIL, _MARGIN = 12, 1e-6, 0.1
 _SETTLED, _UNSETTLED = 2e-6, 2e-4  # The crowd's distance from the equilibrium: the aim, and the most allowed.
+_OF_A_CELL = 0.02  # On a coarse lattice that much is allowed too, since the spacing's error is larger.
 _ROUGHLY, _ROUGH_SWEEPS = 1e-5, 80  # The aim and the most sweeps on the coarsest lattice.
 _MOST_SWEEPS, _MOST_ROWS = 300, 4_000_000  # On one lattice: the rows are counted over all its sweeps.
 _BLURRED = 0.05  # The most error of the crowd's mean, against its spread.
@@ -60,7 +61,9 @@ def chain_reference(
         run = settle_stably(run, run.faced, _SETTLED, _sweeps(run, _MOST_SWEEPS))
         if _presses_on_an_end(run):
             raise _no_box(game, "on a finer grid it presses on an end of the box")
-        runs.append(require_settled(run, _UNSETTLED))
+        runs.append(
+            require_settled(run, max(_UNSETTLED, _OF_A_CELL / lattice.cells * bool(space.continuous)))
+        )
     if game.options.absorbs and not game.options.discount and runs[2].trapped > 1e-2:
         raise InputError(
             f"On the grid {runs[2].trapped:.0%} of the agents of {name} never leave, so their cost until the "
@@ -185,7 +188,7 @@ def _span(run: ChainGame, tail: float) -> Tensor:
 def _presses_on_an_end(run: ChainGame) -> bool:
     if not run.game.space.lines:
         return False
-    span = _span(run, 100 * _TAIL)
+    span = _span(run, max(100 * _TAIL, 0.3 / run.lattice.cells**2))  # Wide cells blur the crowd's tail.
     return bool(((span == span.new_tensor(run.lattice.box)) & (_outward(run.game) != 0)).any())
 
 
