@@ -102,7 +102,7 @@ def _smaller_games(game: Game, job: Job) -> dict[str, dict[str, int]]:
 
     def flags(size: int) -> str:
         keys = [key for key, value in arguments_of(game).items() if type(value) is int and value == size]
-        return f" (set by --model.game.{keys[0]})" if len(keys) == 1 else ""
+        return f" (set by --model.game.{keys[0]})" if len(keys) == 1 and keys[0] not in _DIMENSIONS else ""
 
     sizes = {name: size for name in _DIMENSIONS if (size := getattr(job, name)) > _SMALL}
     # A dimension that equals the state's has followed it.
