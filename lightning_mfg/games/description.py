@@ -83,7 +83,8 @@ def difference(saved: dict[str, Any], game: Game, whose: str = "the checkpoint's
         value, was = ours[key], theirs[key]
         one, other = now["sketches"].get(key), saved.get("sketches", {}).get(key)
         if one and key in saved["fingerprints"] and "sketches" not in saved:
-            continue  # Formats 1 to 4 have a checksum, which rounding changes. The snapshot will tell.
+            # Formats 1 to 4 have a checksum, which rounding changes, or no more than a type's name.
+            was = was.partition(" with checksum")[0] if was.startswith("an array") else value
         if _same(value, was, one, other):
             continue
         if one and other and value == was:

@@ -80,7 +80,9 @@ def first_change(game: Game, snapshot: dict[str, Any]) -> str | None:
             if isinstance(now, Exception):
                 return f"{method} raises {now!r} where it gave numbers in the run"
             if name in _LAWS:
-                if _other_starts(now, was, torch.allclose(_first_draws(), snapshot["generator"], atol=1e-4)):
+                seeded = isinstance(again := _tried(call), Tensor) and again.allclose(now, equal_nan=True)
+                alike = seeded and torch.allclose(_first_draws(), snapshot["generator"], atol=1e-4)
+                if _other_starts(now, was, alike):
                     return f"{method} gives other states than in the run"
             elif (moved := _moved(now, was, double and points.z.dtype == torch.float64)).any():
                 row, column = moved.nonzero()[0].tolist()
@@ -119,7 +121,7 @@ def _other_starts(now: Tensor, was: Tensor, same_generator: bool) -> bool:
     rounding = _OF_SIZE * was.abs().amax(0) + _OF_LARGEST * was.abs().max()
     if same_generator:
         return bool((~((now - was).abs() <= _OF_RANGE * was[-2] + rounding) & was.isfinite()).any())
-    # Another torch may draw other numbers from the same seed. Then only the law can be compared.
+    # Another torch, or a guess with a generator of its own, draws other numbers. Only the law is the same.
     return bool(((now - was)[-3:-1].abs() > 10 * was[-1] + rounding).any())
 
 

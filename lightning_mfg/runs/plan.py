@@ -187,7 +187,7 @@ def _resumed(saved: Saved, asked: Game | GameSpec, given: dict[str, Any]) -> Pla
         del given["seed_everything"]
     for key, was in fixed.items():
         require_unchanged(key, given.get(key, was), was)
-    if neighbour := _start_at_resume(given, game):
+    if neighbour := _start_at_resume(given, saved, game):
         neighbour.require_start_of(saved)
         given["model.start"] = neighbour.path and os.fspath(neighbour.path)
     if not isinstance(given.get("model.start", ""), str):  # The checkpoint is past its start.
@@ -224,11 +224,11 @@ def _neighbour(start: object, game: Game) -> Neighbour:
     return Neighbour.of(open_run(start, "`start`") if isinstance(start, str | os.PathLike) else start, game)
 
 
-def _start_at_resume(given: dict[str, Any], game: Game) -> Neighbour | None:
-    """The run does not need it any more, so it may have been deleted."""
+def _start_at_resume(given: dict[str, Any], saved: Saved, game: Game) -> Neighbour | None:
+    """A run that had one does not need it any more, so it may have been deleted."""
     start = given.get("model.start")
     gone = isinstance(start, str | os.PathLike) and not Path(start).expanduser().exists()
-    return None if start is None or gone else _neighbour(start, game)
+    return None if start is None or (gone and saved.start) else _neighbour(start, game)
 
 
 def _latest(given: dict[str, Any], game: Game | GameSpec, objective: str | None) -> Path | None:
@@ -240,7 +240,7 @@ def _latest(given: dict[str, Any], game: Game | GameSpec, objective: str | None)
         if saved.objective != (objective or ("game" if named else saved.objective)):
             continue
         try:
-            if named and (neighbour := _start_at_resume(given, game_of(saved, game))):
+            if named and (neighbour := _start_at_resume(given, saved, game_of(saved, game))):
                 neighbour.require_start_of(saved)
         except InputError:
             continue  # The same class with other arguments, or from another start.

@@ -47,6 +47,8 @@ def _same_settings(saved: Saved, plan: Plan) -> bool:
     """As they were given, since the rounds raise only those that were not."""
     record, usual = saved.record, {"model.objective": "game"}
     given = {key: x for key, x in plan.given.items() if key in SETTINGS}
+    if not plan.settings.course.cap:  # A fixed length is on record also where the recipe chose it.
+        given["trainer.max_steps"] = plan.settings.max_steps
     ours = plan.seed, plan.given["model.recipe"], plan.precision, usual | given
     return ours == (record["seed"], record["recipe"], record["precision"], usual | record["given"])
 

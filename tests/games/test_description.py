@@ -104,3 +104,4 @@ def test_the_checksum_of_an_older_format_does_not_refuse_a_rounding():
     old["fingerprints"]["data"] += " with checksum 0123abcd"
     del old["sketches"]
     assert not difference(old, Holder(np.nextafter(MATRIX, 1)))
+    assert "shape (300, 2)" in difference(old, Holder(MATRIX.T))

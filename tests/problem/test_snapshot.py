@@ -275,3 +275,14 @@ def test_an_edited_first_guess_is_noticed(before):
     for after in GUESSES:
         found = first_change(Sketch(initial_guess=after), snapshot)
         assert found is None if after is before else "initial_guess" in found
+
+
+def test_a_guess_that_draws_from_a_generator_of_its_own_is_compared_by_its_law():
+    generator = torch.Generator().manual_seed(1)
+
+    def guessing(shift):
+        return Sketch(initial_guess=lambda t: shift + torch.randn(t.shape, generator=generator))
+
+    snapshot = snapshot_of(guessing(0))
+    assert first_change(guessing(0), snapshot) is None
+    assert "initial_guess" in first_change(guessing(0.5), snapshot)

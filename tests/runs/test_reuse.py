@@ -7,7 +7,7 @@ import shutil
 import signal
 import sys
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from running import DATA, MODEL, TINY, At, Walk, cli, contents, in_child, last, 
 from torch import nn
 
 import lightning_mfg as mfg
+from lightning_mfg.method import settings
 from lightning_mfg.runs import sweep as sweeps
 from lightning_mfg.runs import sweep_table
 
@@ -135,6 +136,16 @@ def test_a_start_is_part_of_the_question_in_whatever_form_it_is_given(loop, tmp_
     assert folders(sweep(tmp_path, [1.0], start=copy)) != folders(first)
     with pytest.raises(mfg.InputError, match="began from another solution"):
         solve(tmp_path, Walk(), ckpt_path=folders(first)[0], start=other)
+    with pytest.raises(mfg.InputError, match="no file nowhere"):
+        solve(tmp_path, Walk(2), ckpt_path=one.folder, start="nowhere")
+
+
+@pytest.mark.parametrize(("recipe", "name"), [("paper", "_paper"), ("fast", "_fast")])
+def test_a_run_whose_length_was_left_to_the_recipe_is_found_again(recipe, name, tmp_path, monkeypatch):
+    usual = getattr(settings, name)
+    monkeypatch.setattr(settings, name, lambda *given: replace(usual(*given), max_steps=2))
+    first, second = (sweep(tmp_path, [1.0, 2.0], recipe=recipe, max_steps=None) for _ in range(2))
+    assert folders(first) == folders(second)
 
 
 @pytest.mark.thorough
