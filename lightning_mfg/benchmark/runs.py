@@ -21,11 +21,10 @@ from lightning_mfg.evaluation.scores import score
 from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Reference
 from lightning_mfg.report.history import read_history
-from lightning_mfg.runs.folder import LAST, METRICS, write_text
+from lightning_mfg.runs.folder import LAST, METRICS, discard, write_text
 from lightning_mfg.runs.lightning_cli import reading_requests
 from lightning_mfg.runs.plan import make_plan
 from lightning_mfg.runs.reuse import Answer, answer_in
-from lightning_mfg.runs.run import discard
 from lightning_mfg.training.checkpoints.saved import versions
 
 RESULT = "result.json"

@@ -20,7 +20,6 @@ from lightning_mfg.runs import folder as files
 from lightning_mfg.runs.options import Request
 from lightning_mfg.runs.plan import make_plan
 from lightning_mfg.runs.reuse import answer_in
-from lightning_mfg.runs.run import discard
 from lightning_mfg.runs.series import folder_for, solved_in
 from lightning_mfg.runs.summary import paragraph, say
 from lightning_mfg.solution import Solution
@@ -141,7 +140,7 @@ def run_anarchy(request: Request, *, python: bool) -> Anarchy:
     folder = folder_for("anarchy", "", plans["game"])
     answers = {name: answer_in([folder / name], plan) for name, plan in plans.items()}
     if not all(answers.values()) and not plans["game"].trainer.get("fast_dev_run"):
-        rank_zero_only(discard)(folder / FIGURES, folder / PICTURE)  # They are of other runs.
+        rank_zero_only(files.discard)(folder / FIGURES, folder / PICTURE)  # They are of other runs.
     try:
         planner, game = (
             solved_in(folder / name, plans[name], answers[name], python=python, closing=True)

@@ -93,6 +93,12 @@ def write_text(path: Path, text: str) -> None:
         stream.write(text.encode())
 
 
+def discard(*paths: Path) -> None:
+    for path in paths:
+        with writing(path):
+            path.unlink(missing_ok=True)
+
+
 def copy_history(source: Path, folder: Path) -> None:
     """Bring a run's TensorBoard events along, so that the curves of its continuation start at 0."""
     for events in source.glob("events.out.tfevents.*"):

@@ -10,7 +10,13 @@ from typing import Self
 
 from lightning_mfg.evaluation.accuracy.budget import budget_for
 from lightning_mfg.evaluation.estimate import sample_size
-from lightning_mfg.evaluation.extended.assessment import PATH_NUMBERS, RECORD_NUMBERS, STEP_NUMBERS
+from lightning_mfg.evaluation.extended.assessment import (
+    FULL_EFFORT,
+    PATH_NUMBERS,
+    RECORD_NUMBERS,
+    STARTS,
+    STEP_NUMBERS,
+)
 from lightning_mfg.evaluation.extended.probes import MOST_KINDS
 from lightning_mfg.evaluation.scenarios.probes import MOST_STARTS
 from lightning_mfg.method.course import BLOCK, FEW_DIMENSIONS
@@ -26,10 +32,9 @@ from lightning_mfg.method.settings import ROWS_PER_SCENARIO, Settings
 from lightning_mfg.problem.domain import Interval
 from lightning_mfg.problem.game import Game, options_of
 
-_FULL_EFFORT = 500  # The verdict of a shorter run simulates less.
 _SURVEYED, _TRIALS = 1024, 99 * 64  # Rows of the survey, and of its search for a first control.
 _CHECKED = 2048  # The most states at which the verdict of an ordinary game tries its networks.
-_PROBES, _PATH_STEPS = 384, 206  # Of an extended game's verdict.
+_PATH_STEPS = 206  # Of an extended game's verdict.
 _FRESH_SCENARIOS, _FEWEST_SCENARIOS = 192, 16  # That the verdict or the report moves at once.
 _DRAWN_AGENTS, _DRAWN_NUMBERS = 2**14, 2**17  # At each time of the report's scenarios.
 
@@ -101,7 +106,7 @@ class Job:
 
     @property
     def effort(self) -> float:
-        return min(1, self.iterations / _FULL_EFFORT)
+        return min(1, self.iterations / FULL_EFFORT)
 
     @property
     def seen(self) -> int:
@@ -225,7 +230,7 @@ def _batch(job: Job, ranks: int, on_gpu: bool, probes: float) -> float:
 
 def _of_weighted_buffer(job: Job, ranks: int, on_gpu: bool) -> dict[str, float]:
     d, times = job.state_dim, BLOCK if job.stationary else job.time_steps + 1
-    probes = max(16, _PROBES * job.effort / math.sqrt(1 + d / 100))
+    probes = max(16, STARTS * job.effort / math.sqrt(1 + d / 100))
     fresh = max(min(4 * job.group_size, 2**20 / d) * job.effort, 64, PER_SECTOR * job.sectors)
     # A sweep ends by sorting the table together with all that the front has passed through. The verdict does
     # so with a fresh front, and keeps three.

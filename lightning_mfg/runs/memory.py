@@ -13,7 +13,7 @@ from lightning_mfg.problem.errors import InputError
 from lightning_mfg.problem.game import Game, arguments_of
 from lightning_mfg.runs.footprint import Job, numbers_of
 from lightning_mfg.runs.hardware import Hardware
-from lightning_mfg.training.checkpoints.saved import LARGEST_SOLUTION
+from lightning_mfg.training.checkpoints.saved import too_large_for_a_solution
 from lightning_mfg.training.peak_memory import read_table
 
 _PROCESS = 550e6  # Python, torch and Lightning, in each further rank.
@@ -68,7 +68,7 @@ def _of_node(job: Job, itemsize: int, hardware: Hardware, solutions: int) -> dic
     if on_gpu:  # The shard and the weights pass through on their way to and from the files.
         own = {"weights": own["weights"], "buffer": shard}
     # A solution maps the file, and holds a buffer and a table of it. That is more than a gather takes.
-    large = job.num_particles * job.state_dim * itemsize > LARGEST_SOLUTION
+    large = too_large_for_a_solution(job.num_particles, job.state_dim, itemsize)
     return {part: local * size for part, size in own.items()} | {
         "solutions": solutions * 3 * (shard if large else particles),
         "libraries": _LIBRARIES,

@@ -73,12 +73,6 @@ def solution_of(plan: Plan, *, python: bool, closing: bool = True) -> Solution:
     return run.solution(folder / files.LAST)
 
 
-def discard(*paths: Path) -> None:
-    for path in paths:
-        with writing(path):
-            path.unlink(missing_ok=True)
-
-
 def _figures_in(folder: Path) -> list[Path]:
     """Those that its report shows. Any others are the user's."""
     page = (folder / files.REPORT).read_bytes() if (folder / files.REPORT).exists() else b""
@@ -228,7 +222,8 @@ class Run:
                 self.folder = continued or files.new_folder(plan.root / type(plan.game).__name__, prefix)
                 stack.enter_context(files.locked(self.folder))
                 if continued:  # A fit that ended early has results, which this one makes out of date.
-                    discard(continued / files.METRICS, continued / files.REPORT, *_figures_in(continued))
+                    results = continued / files.METRICS, continued / files.REPORT
+                    files.discard(*results, *_figures_in(continued))
                 files.write_text(self.folder / files.CONFIG, plan.config())
                 if plan.job:
                     files.write_text(self.folder / slurm.JOB, plan.job)

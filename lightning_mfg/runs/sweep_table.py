@@ -47,7 +47,7 @@ class TableFile:
                         raise
                     return
             else:
-                (self.folder / FIGURE).unlink(missing_ok=True)
+                files.discard(self.folder / FIGURE)
                 files.write_text(path, _lines([self._columns]) + text)
         self._written, self._left = len(rows), self._stamp()
 

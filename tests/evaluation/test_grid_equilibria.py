@@ -3,6 +3,7 @@
 import copy
 import math
 
+import extended_further
 import pytest
 import torch
 from hypothesis import given, settings
@@ -17,14 +18,11 @@ WALLS = {"domain": mfg.Interval(-4, 4)}
 STEADY = {"horizon": math.inf, "discount": 1.0}
 
 
-class Huggett(mfg.Game):
+class Huggett(extended_further.Huggett):
     """The interest rate is `rate` less `slope` times mean wealth. At 0.036099, mean wealth is 0."""
 
     def __init__(self, rate, slope=0.0, wealth=0.0):
-        domain = [mfg.Interval(-0.15, math.inf, wall="constrain"), mfg.Discrete(2)]
-        super().__init__(
-            2, 1, horizon=math.inf, control_bounds=(0.0, math.inf), discount=0.05, domain=domain, jump_count=1
-        )
+        super().__init__()
         self.rate, self.slope, self.wealth = rate, slope, wealth
 
     def sample_initial(self, n):
@@ -34,15 +32,6 @@ class Huggett(mfg.Game):
     def drift(self, t, z, u, population):
         r = self.rate - self.slope * population.mean[:, :1]
         return torch.cat([0.1 + 0.1 * z[:, 1:] + r * z[:, :1] - u, 0 * u], 1)
-
-    def diffusion(self, t, z, u, population):
-        return 0.0
-
-    def jumps(self, t, z, u, population):
-        return torch.full_like(u, 1.2), torch.cat([z[:, :1], 1 - z[:, 1:]], 1)[:, None]
-
-    def running_cost(self, t, z, u, population):
-        return 1 / u[:, 0]
 
 
 def herd(m):

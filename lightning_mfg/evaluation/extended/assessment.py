@@ -26,7 +26,7 @@ from lightning_mfg.method.crowd.step_length import fastest_rate, step_for
 from lightning_mfg.method.crowd.weighted import WeightedCrowd
 from lightning_mfg.method.extended.equilibrium import ExtendedEquilibrium
 
-_STARTS, _FEWEST_STARTS, _FULL_EFFORT = 384, 16, 500  # A run of fewer iterations than the last gets less.
+STARTS, _FEWEST_STARTS, FULL_EFFORT = 384, 16, 500  # A run of fewer iterations than the last gets less.
 _PARTNERS, _FEWEST_AGENTS, _FRONT_NUMBERS = 128, 64, 2**20
 _PATH_STEPS, _MOST_STEPS, _SLOW = 40, 400, 50
 _NOISY, _MOST_REPEATS = 2.5e-3, 6  # More paths are laid where noise alone shows this error of the control.
@@ -46,7 +46,7 @@ class ExtendedAssessment(ProbedErrors):
 
     def __init__(self, solved: ExtendedEquilibrium) -> None:
         settings, game = solved.settings, solved.game
-        self.effort = effort = min(1.0, settings.effort / _FULL_EFFORT)
+        self.effort = effort = min(1.0, settings.effort / FULL_EFFORT)
         self.solved = solved = solved.seen_through(max(settings.partners, _PARTNERS))
         self.units = units = present_units(solved)
         table, most = solved.crowd.table, max(10, round(_MOST_STEPS * effort))
@@ -57,7 +57,7 @@ class ExtendedAssessment(ProbedErrors):
             h = float(step_for(self.motion, solved.crowd, game.time(0), front)) / settings.substeps
             self.mixing = mixing_of(solved, units, h, most)
             span = path_span(solved, self.mixing)
-        n = max(_FEWEST_STARTS, round(_STARTS * effort / math.sqrt(1 + game.state_dim / 100)))
+        n = max(_FEWEST_STARTS, round(STARTS * effort / math.sqrt(1 + game.state_dim / 100)))
         self.probes = Probes(solved, units, n)
         # The steps of a path multiply only the error, so that they may be longer than training's.
         self.steps = steps_for(span, 2 * h, max(4, round(_PATH_STEPS * effort / 2)), most // 2)

@@ -222,8 +222,8 @@ def versions() -> dict[str, str]:
     return {"lightning-mfg": __version__, "torch": str(torch.__version__)}
 
 
-def too_large_for_a_solution(game: Game, settings: Settings, itemsize: int) -> bool:
-    return settings.num_particles * game.state_dim * itemsize > LARGEST_SOLUTION
+def too_large_for_a_solution(num_particles: int, state_dim: int, itemsize: int) -> bool:
+    return num_particles * state_dim * itemsize > LARGEST_SOLUTION
 
 
 def objective_in_metrics(settings: Settings) -> dict[str, str]:
@@ -241,7 +241,7 @@ def make_solution(
 ) -> Solution:
     """On the CPU, from copies of the networks and the particles."""
     placed = PlacedGame(game, "cpu", networks.scales.value.dtype)
-    large = too_large_for_a_solution(game, settings, placed.dtype.itemsize)
+    large = too_large_for_a_solution(settings.num_particles, game.state_dim, placed.dtype.itemsize)
     one_shard = large or (isinstance(shards, list) and shards[0] is shards[-1])
     with own_stream(placed.device, 0), torch.inference_mode(False):
         # The batch plays no part here, and must not enlarge the buffer.
